@@ -1,0 +1,1 @@
+"""The algorithms. They know neither autograd nor geoopt. Internal."""

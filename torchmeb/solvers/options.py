@@ -1,0 +1,87 @@
+"""The two solvers as users name them: small, immutable values."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Literal
+
+StepSize = Literal["auto", "harmonic", "constant", "adaptive"] | float | Callable[[int], float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Geodesic:
+    """Algorithm 1 of Goodwin and Lewis: step towards the furthest point, and keep the best iterate.
+
+    Args:
+        steps: How many steps to take; with `tol`, the most to take.
+        step_size: The fraction of the way to go at step k = 0, 1, ... `"harmonic"` is Theorem 1's
+            min(1, 2/(k+1)), `"constant"` is Theorem 2's 1/√(2(steps+1)), and `"auto"` is the first on Hadamard
+            spaces and the second elsewhere. `"adaptive"` takes the step that raises the lower bound most.
+            A number in (0, 1], or a function of k that returns one, is used as it is.
+        tol: Stop once `gap` is at most this distance. `None` takes every step.
+    """
+
+    steps: int = 1000
+    step_size: StepSize = "auto"
+    tol: float | None = None
+
+    def __post_init__(self) -> None:
+        _require_count("steps", self.steps)
+        _require_tolerance(self.tol)
+        size = self.step_size
+        if _is_number(size):
+            known = 0 < size <= 1  # type: ignore[operator]
+        else:
+            known = callable(size) or size in ("auto", "harmonic", "constant", "adaptive")
+        if not known:
+            raise ValueError(
+                'step_size must be "auto", "harmonic", "constant", "adaptive", a number in (0, 1] '
+                f"or a function of the step number, not {size!r}."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact:
+    """The optimal ball: by an active-set method at constant curvature, and by Newton's method elsewhere.
+
+    Args:
+        tol: Stop once `gap` is at most this distance. `None` goes as far as the dtype allows.
+        max_steps: The most pivots (active set) or Newton steps for one set. `None` is a generous bound.
+        backend: `"cpu"` is the compiled kernel, for hard balls of points at constant curvature. `"torch"` is
+            batched tensor operations on any device. `"auto"` is the kernel wherever it applies.
+    """
+
+    tol: float | None = None
+    max_steps: int | None = None
+    backend: Literal["auto", "cpu", "torch"] = "auto"
+
+    def __post_init__(self) -> None:
+        _require_tolerance(self.tol)
+        if self.max_steps is not None:
+            _require_count("max_steps", self.max_steps)
+        if self.backend not in ("auto", "cpu", "torch"):
+            raise ValueError(f'backend must be "auto", "cpu" or "torch", not {self.backend!r}.')
+
+
+Solver = Geodesic | Exact
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _require_count(name: str, value: int) -> None:
+    if not (_is_number(value) and isinstance(value, numbers.Integral)):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+
+
+def _require_tolerance(tol: float | None) -> None:
+    if tol is None:
+        return
+    if not _is_number(tol):
+        raise TypeError(f"tol must be a number or None, not {tol!r}.")
+    if not 0 < tol < math.inf:
+        raise ValueError(f"tol must be positive and finite, not {tol}. Pass None for no tolerance.")
