@@ -1,0 +1,50 @@
+"""Make a second derivative raise where only the first is right."""
+
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+
+def first_order_only(values: Tensor) -> Tensor:
+    """The identity. Whatever is computed from the result has a gradient that cannot be differentiated."""
+    if torch.compiler.is_compiling() or not torch.is_grad_enabled():
+        return values  # compiled graphs refuse a second derivative by themselves
+    return _Guard.apply(values)
+
+
+def refuse_second_derivative(*_: Any) -> NoReturn:
+    raise RuntimeError(
+        "torchmeb has no second derivative here: balls, and distances between matrices, are differentiable "
+        "once. Detach the gradient, or take finite differences of it."
+    )
+
+
+class _Guard(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(values: Tensor) -> Tensor:
+        return values.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _Final.apply(gradient, *ctx.saved_tensors)
+
+
+class _Final(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, values: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        pass
+
+    backward = staticmethod(refuse_second_derivative)

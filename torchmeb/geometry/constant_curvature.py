@@ -1,0 +1,157 @@
+"""What Euclidean space, the spheres and the hyperbolic spaces share.
+
+Each has coordinates y and a scale s with ½ sᵢ sⱼ ‖yᵢ − yⱼ‖² = (1 − cos(√κ dᵢⱼ))/κ =: Mᵢⱼ.
+We call √(2M) the chord: it is the straight-line distance in the ambient model.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, dot, project, take
+from torchmeb.precision import epsilon, nonzero, norm
+
+
+class ConstantCurvature(Geometry):
+    curvature: Tensor | float
+
+    @abc.abstractmethod
+    def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
+        """The coordinates y, and the scale s with a last dimension of 1."""
+
+    @abc.abstractmethod
+    def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
+        """Σ wᵢ aᵢ in the ambient model, brought back onto the manifold."""
+
+    def lift(self, codes: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor], Tensor]:
+        """Rows, the map that made them, and a length `unit`, with Mᵢⱼ = unit² ⟨rowᵢ, mirror(rowⱼ)⟩.
+
+        This expands the square in M, which cancels in general. Measured from the point of largest scale,
+        though, no term exceeds the largest M, so matrix products give M to the set's own precision.
+        """
+        coordinates, scales = self.split(codes)
+        anchor, anchor_scale = self.split(take(codes, scales.squeeze(-1).argmax(-1)).unsqueeze(-2))
+        offsets = (coordinates - anchor).abs_().mul_((scales * anchor_scale).sqrt())
+        unit = nonzero(offsets.amax((-2, -1), keepdim=True))
+
+        def rows(codes: Tensor) -> Tensor:
+            coordinates, scales = self.split(codes)
+            share = scales / anchor_scale
+            offsets = (coordinates - anchor).mul_(scales).div_(unit)
+            squares = torch.linalg.vector_norm(offsets, dim=-1, keepdim=True).square() / share
+            return torch.cat([offsets, squares, share], -1)
+
+        return rows(codes), rows, unit.flatten()
+
+    def ranking(self, codes: Tensor) -> Callable[[Tensor], Tensor]:
+        rows, lift, _ = self.lift(codes)
+        columns = rows.mT.contiguous()
+        return lambda base: (mirror(lift(base.unsqueeze(-2))) @ columns).squeeze(-2)
+
+
+def mirror(rows: Tensor) -> Tensor:
+    """(u, p, q) -> (−u, q/2, p/2), so that ⟨row, mirror(row')⟩ = (p q' + q p')/2 − ⟨u, u'⟩."""
+    return torch.cat([-rows[..., :-2], rows[..., -2:].flip(-1) / 2], -1)
+
+
+class Curved(ConstantCurvature):
+    """Constant curvature of either sign, smooth through zero."""
+
+    @abc.abstractmethod
+    def antipodal_chord(self, first: Tensor, second: Tensor) -> Tensor:
+        """2 cos(√κ d/2) for κ > 0, in a form that stays accurate near the antipode."""
+
+    @abc.abstractmethod
+    def any_direction(self, base: Tensor) -> Tensor:
+        """A unit tangent vector. All of them lead to the antipode."""
+
+    @abc.abstractmethod
+    def exp(self, base: Tensor, step: Tensor) -> Tensor: ...
+
+    def chart(self, base: Tensor, codes: Tensor) -> Chart:
+        return CurvedChart(self, base, codes)
+
+    def distance(self, first: Tensor, second: Tensor) -> Tensor:
+        chord, stretch, _ = self.arc(first, second)
+        return chord * stretch
+
+    def arc(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The chord, the distance divided by the chord, and cos(√κ d/2)."""
+        (start, start_scale), (end, end_scale) = self.split(first), self.split(second)
+        chord = norm(end - start) * (start_scale.sqrt() * end_scale.sqrt()).squeeze(-1)
+        square = self.curvature * chord * chord / 4  # sin²(√κ d/2)
+        small = square.abs() < 1e-4
+        sine = torch.where(small, 1.0, square).abs().sqrt()
+        angle, cosine = sine.asinh(), (1 - square.clamp(max=0.5)).sqrt()
+        if self.hadamard is not True:
+            cosine = torch.where(square > 0.5, self.antipodal_chord(first, second) / 2, cosine)
+            angle = torch.where(square > 0, torch.atan2(sine, cosine), angle)
+        near = torch.where(small, square, 0.0)
+        series = 1 + near * (1 / 6 + near * (3 / 40 + near * (15 / 336)))
+        return chord, torch.where(small, series, angle / sine), cosine
+
+    def half_tangent(self, step: Tensor) -> Tensor:
+        """tan(√κ‖z‖/2)/√κ in the direction of z: where a step from the origin lands, stereographically."""
+        length = norm(step).unsqueeze(-1)
+        square = self.curvature * length * length / 4
+        small = square.abs() < 1e-4
+        angle = torch.where(small, 1.0, square).abs().sqrt()
+        tangent = angle.tanh() if self.hadamard is True else torch.where(square > 0, angle.tan(), angle.tanh())
+        near = torch.where(small, square, 0.0)
+        series = 1 + near * (1 / 3 + near * (2 / 15 + near * (17 / 315)))
+        return step * (torch.where(small, series, tangent / angle) / 2)
+
+
+class CurvedChart(Chart):
+    geometry: Curved
+
+    def __init__(self, geometry: Curved, base: Tensor, codes: Tensor) -> None:
+        super().__init__(geometry, base, codes)
+        chord, stretch, half_cosine = geometry.arc(base.unsqueeze(-2), codes)
+        self.distances = chord * stretch
+        self.versine = geometry.curvature * chord * chord / 2  # 1 − cos(√κ d)
+        self.antipodal = half_cosine < 4 * epsilon(base)
+        self.arc_over_sine = stretch / half_cosine.clamp(min=4 * epsilon(base))
+
+    @functools.cached_property
+    def vectors(self) -> Tensor:
+        start, _ = self.geometry.split(self.base.unsqueeze(-2))
+        ends, scales = self.geometry.split(self.codes)
+        sines = scales * (ends - start) + self.versine.unsqueeze(-1) * start
+        vectors = self.arc_over_sine.unsqueeze(-1) * sines
+        if self.geometry.hadamard is True:
+            return vectors
+        detour = self.distances.unsqueeze(-1) * self.geometry.any_direction(self.base).unsqueeze(-2)
+        return torch.where(self.antipodal.unsqueeze(-1), detour, vectors)
+
+    def exp(self, step: Tensor) -> Tensor:
+        return self.geometry.exp(self.base, step)
+
+    def hessian(self, weights: Tensor) -> LinearMap:
+        across = self._across()
+        directions = self.vectors / nonzero(self.distances).unsqueeze(-1)
+        level, along = dot(weights, across), weights * (1 - across)
+        return lambda step: level * step + combine(along * project(directions, step), directions)
+
+    def slack(self, weights: Tensor) -> Tensor:
+        drift = super().slack(weights)
+        if self.geometry.hadamard is True:
+            return drift
+        # On a sphere d² is convex in cos d, and its tangent line there has a minimum in closed form.
+        curvature = torch.as_tensor(self.geometry.curvature, dtype=drift.dtype, device=drift.device)
+        level = dot(weights, self._across()).squeeze(-1)
+        pull = torch.hypot(level, curvature.sqrt() * drift)
+        spherical = torch.where(
+            level > 0, drift * (2 / (pull + level)).sqrt(), (2 * (pull - level) / curvature).sqrt()
+        )
+        return torch.where(curvature > 0, spherical, drift)
+
+    def beyond_equator(self) -> Tensor:
+        return self.versine >= 1 - 8 * epsilon(self.base)
+
+    def _across(self) -> Tensor:
+        """√κ d cot(√κ d): the Hessian of ½d² across the geodesic. Along it, the Hessian is 1."""
+        return (1 - self.versine) * self.arc_over_sine

@@ -1,0 +1,128 @@
+"""Any other manifold, through its own `dist`, `logmap`, `expmap` and `inner`.
+
+Its results are as accurate as those methods. It may declare `curvature_bound = 0` to say that it is a
+Hadamard manifold, which gives it Theorem 1's steps and a gap that closes.
+"""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, membership_tolerance, project, select
+from torchmeb.precision import epsilon, nonzero, norm
+
+
+class Foreign(Geometry):
+    requirement = "Points must be finite and on the manifold, so that manifold.projx leaves them in place."
+    known = False
+
+    def __init__(self, shape: tuple[int, ...], precision: float, manifold: Any, state: dict[str, Tensor]) -> None:
+        self.shape, self.precision = shape, precision
+        bound = getattr(manifold, "curvature_bound", None)
+        self.hadamard = bound is not None and bound <= 0
+        self.methods = _Methods(manifold)
+        self.state = {f"manifold.{name}": value for name, value in state.items()}
+
+    def call(self, method: str, *codes: Tensor) -> Tensor:
+        """The manifold's method on codes, with our copies of its tensors in place of its own."""
+        points = [self.decode(code) for code in torch.broadcast_tensors(*codes)]
+        if not self.state:
+            return self.methods(method, *points)
+        return torch.func.functional_call(self.methods, self.state, (method, *points))
+
+    def contains(self, points: Tensor) -> Tensor:
+        codes = self.encode(points)
+        finite = codes.isfinite().all(-1)
+        codes = select(finite, codes, self.encode(self.origin(points)))
+        departure = norm(self.encode(self.call("projx", codes)) - codes)
+        return finite & (departure <= membership_tolerance(self.precision) * norm(codes))
+
+    def origin(self, like: Tensor) -> Tensor:
+        # geoopt's default origin reseeds the global generator, so only a manifold's own will do.
+        manifold = self.methods.manifold
+        if type(manifold).origin.__qualname__ != "Manifold.origin":
+            return manifold.origin(*self.shape, dtype=like.dtype, device=like.device).as_subclass(Tensor)
+        return self.call("projx", like.new_ones(self.width) + like.new_ones(self.width).cumsum(0) ** -2)
+
+    def distance(self, first: Tensor, second: Tensor) -> Tensor:
+        same = (first == second).all(-1)
+        first, second = (select(same, code.detach(), code) for code in torch.broadcast_tensors(first, second))
+        return torch.where(same, 0.0, self.call("dist", first, second))
+
+    def geodesic(self, start: Tensor, end: Tensor, fraction: Tensor) -> Tensor:
+        step = fraction.unsqueeze(-1) * self.encode(self.call("logmap", start, end))
+        return select((start == end).all(-1), start, self.encode(self.call("expmap", start, step)))
+
+    def chart(self, base: Tensor, codes: Tensor) -> Chart:
+        return ForeignChart(self, base, codes)
+
+
+class ForeignChart(Chart):
+    geometry: Foreign
+
+    def __init__(self, geometry: Foreign, base: Tensor, codes: Tensor) -> None:
+        super().__init__(geometry, base, codes)
+        self.distances = geometry.distance(base.unsqueeze(-2), codes)
+
+    @functools.cached_property
+    def vectors(self) -> Tensor:
+        return self._logarithms(self.base) @ self._frame[1]
+
+    def exp(self, step: Tensor) -> Tensor:
+        change = combine(step, self._frame[0])
+        if torch.is_grad_enabled():  # only ever at step 0, where many an expmap has a NaN derivative
+            return self.base + change
+        return select((step == 0).all(-1), self.base, self.geometry.encode(self.geometry.call("expmap", self.base, change)))
+
+    def hessian(self, weights: Tensor) -> LinearMap:
+        reach = epsilon(self.base) ** (1 / 3) * self.distances.amax(-1, keepdim=True)
+
+        def apply(step: Tensor) -> Tensor:
+            # Central differences of Σ wᵢ log aᵢ. That vanishes at the centre, so no transport is needed.
+            size = reach / nonzero(norm(step).unsqueeze(-1))
+            ahead, behind = (self._logarithms(self.exp(sign * size * step)) for sign in (1, -1))
+            change = project(self._frame[1].mT, combine(weights, behind - ahead))
+            return torch.where(reach == 0, step, change / (2 * size))
+
+        return apply
+
+    def errors(self) -> Tensor:
+        return self.relative_error() * self.distances
+
+    def _logarithms(self, base: Tensor) -> Tensor:
+        base = base.unsqueeze(-2)
+        same = (base == self.codes).all(-1)
+        vectors = self.geometry.call("logmap", base, select(same, self.codes.detach(), self.codes))
+        return select(same, self.codes - base, self.geometry.encode(vectors))
+
+    @functools.cached_property
+    def _frame(self) -> tuple[Tensor, Tensor]:
+        """An orthonormal basis as rows, padded with zeros, and the matrix that gives coordinates in it."""
+        geometry, base = self.geometry, self.base.detach().unsqueeze(-2)
+        with torch.no_grad():
+            axes = torch.eye(geometry.width, dtype=base.dtype, device=base.device)
+            spanning = geometry.encode(geometry.call("proju", base, axes))
+            rows = [geometry.call("inner", base, row, spanning) for row in spanning.split(1, -2)]
+            values, axes = torch.linalg.eigh(torch.stack(rows, -2).nan_to_num(0.0, 0.0, 0.0))
+            tangent = values > 16 * geometry.width * epsilon(base) * values[..., -1:]
+            basis = torch.where(tangent, values.rsqrt(), 0.0).unsqueeze(-1) * (axes.mT @ spanning)
+            return basis, axes * torch.where(tangent, values.sqrt(), 0.0).unsqueeze(-2)
+
+
+class _Methods(torch.nn.Module):
+    """`functional_call` only calls `forward`, which manifolds lack."""
+
+    def __init__(self, manifold: torch.nn.Module) -> None:
+        super().__init__()
+        self.manifold: Any = manifold
+
+    def forward(self, method: str, *points: Tensor) -> Tensor:
+        try:
+            return getattr(self.manifold, method)(*points)
+        except NotImplementedError as error:
+            raise TypeError(
+                f"{type(self.manifold).__name__} does not implement {method}. "
+                "Enclosing balls need a distance, a logarithm and an exponential: dist, logmap and expmap."
+            ) from error

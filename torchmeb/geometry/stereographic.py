@@ -1,0 +1,147 @@
+"""The stereographic model of any curvature κ: the Poincaré ball, and the projected sphere.
+
+A code is the point y followed by its conformal factor s = 2/(1 + κ‖y‖²).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmeb.geometry.base import Chart, combine, dot, take
+from torchmeb.geometry.constant_curvature import Curved, CurvedChart
+from torchmeb.precision import epsilon, nonzero, norm
+
+
+class Stereographic(Curved):
+    requirement = (
+        "Points must be finite and, at curvature -c, have a norm below 1/√c: "
+        "map into the ball with manifold.expmap0 or manifold.projx."
+    )
+    curvature: Tensor
+
+    def __init__(self, shape: tuple[int, ...], precision: float, curvature: Tensor) -> None:
+        self.shape, self.precision, self.curvature = shape, precision, curvature
+
+    @property
+    def hadamard(self) -> bool | Tensor:  # type: ignore[override]
+        return self.curvature <= 0
+
+    @property
+    def width(self) -> int:
+        return self.shape[0] + 1
+
+    def contains(self, points: Tensor) -> Tensor:
+        margin = self._margin(self._off_the_boundary(points)).squeeze(-1)
+        return (margin > 0) & (margin < math.inf)
+
+    def origin(self, like: Tensor) -> Tensor:
+        return like.new_zeros(self.shape)
+
+    def encode(self, points: Tensor) -> Tensor:
+        return self.with_scale(self._off_the_boundary(points))
+
+    def with_scale(self, coordinates: Tensor) -> Tensor:
+        return torch.cat([coordinates, 2 / self._margin(coordinates)], -1)
+
+    def decode(self, codes: Tensor) -> Tensor:
+        return codes[..., :-1]
+
+    def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
+        return codes[..., :-1], codes[..., -1:]
+
+    def chart(self, base: Tensor, codes: Tensor) -> Chart:
+        return StereographicChart(self, base, codes)
+
+    def resolution(self, codes: Tensor) -> Tensor:
+        return epsilon(codes) * codes[..., -1] * norm(codes[..., :-1])
+
+    def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
+        coordinates, scales = self.split(codes)
+        masses = weights * scales.squeeze(-1)
+        total = masses.sum(-1, keepdim=True)
+        anchor = take(coordinates, masses.argmax(-1))
+        offsets = coordinates - anchor.unsqueeze(-2)
+        shift = combine(masses / total, offsets)
+        spread = norm((masses * total).sqrt() * norm(offsets - shift.unsqueeze(-2))).unsqueeze(-1)
+        square = self.curvature * spread * spread  # sin²(√κ r) at the optimum
+        pull = square / (1 + (1 - square).sqrt())
+        center = anchor + (shift + (anchor + shift) * (pull / (total - pull)))
+        return torch.where(spread == 0, take(codes, masses.argmax(-1)), self.with_scale(center))
+
+    def exp(self, base: Tensor, step: Tensor) -> Tensor:
+        start, scale = self.split(base)
+        half = self.half_tangent(step)
+        # Möbius addition, as an offset from the start and with its denominator as a sum of squares.
+        length = norm(half).unsqueeze(-1)
+        bent = half - (self.curvature * length * length) * start
+        shrink = torch.where(length == 0, 1.0, norm(bent).unsqueeze(-1) / nonzero(length))
+        end = self.with_scale(start + (2 / scale) * bent / shrink.square())
+        return torch.where(length == 0, end + (base - end).detach(), end)
+
+    def antipodal_chord(self, first: Tensor, second: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(self.to_sphere(first) + self.to_sphere(second), dim=-1)
+
+    def any_direction(self, base: Tensor) -> Tensor:
+        axis = torch.arange(base.shape[-1] - 1, device=base.device) == 0
+        return axis.to(base.dtype).expand(len(base), -1)
+
+    def to_sphere(self, codes: Tensor) -> Tensor:
+        """The points as unit vectors, for κ > 0."""
+        coordinates, scales = self.split(codes)
+        root = torch.where(self.curvature > 0, self.curvature, 1.0).sqrt()
+        return torch.cat([root * scales * coordinates, scales - 1], -1)
+
+    def from_sphere(self, vectors: Tensor) -> Tensor:
+        """The inverse of `to_sphere`. The pole is at infinity, so a point within rounding stands for it."""
+        side, height = vectors[..., :-1], vectors[..., -1:]
+        at_pole = (norm(side).unsqueeze(-1) < epsilon(side)) & (height < 0)
+        side = torch.where(at_pole, epsilon(side) * self.any_direction(vectors), side)
+        scale = torch.where(height < 0, dot(side, side) / (1 - height), 1 + height)
+        return self.with_scale(side / (scale * self.curvature.sqrt()))
+
+    def _margin(self, coordinates: Tensor) -> Tensor:
+        """1 + κ‖y‖², which cancels near the boundary of the ball.
+
+        Each factor is split into a head on a coarse grid, where sums and products are exact, and a small
+        tail. That gains half a mantissa without a wider dtype.
+        """
+        grid = exact_grid(coordinates)
+        unit = torch.exp2(torch.ceil(torch.log2(self.curvature.detach().abs().clamp(min=2.0**-40)) / 2 - 0.5))
+        curvature, coordinates = self.curvature / (unit * unit), coordinates * unit
+
+        def head(values: Tensor) -> Tensor:
+            return torch.round(values.detach() / grid) * grid
+
+        coarse = head(coordinates)
+        square, tail = dot(coarse, coarse), dot(coordinates - coarse, coordinates + coarse)
+        curvature_head, square_head = head(curvature), head(square)
+        rest = curvature_head * (square - square_head) + (curvature - curvature_head) * square
+        return (1 + curvature_head * square_head) + (rest + curvature * tail)
+
+    def _off_the_boundary(self, points: Tensor) -> Tensor:
+        """Half precision rounds trained embeddings onto the boundary. Put those half a rounding inside."""
+        if self.precision <= torch.finfo(torch.float32).eps:
+            return points
+        reach = -self.curvature * dot(points, points)
+        rounded = (self._margin(points.detach()) <= 0) & (reach < 1 + 2 * self.precision)
+        return torch.where(rounded, points * (1 - self.precision / 4) * torch.where(rounded, reach, 1.0).rsqrt(), points)
+
+
+class PoincareBall(Stereographic):
+    """Negative curvature by construction, which spares the spherical branches."""
+
+    hadamard = True
+
+
+class StereographicChart(CurvedChart):
+    def errors(self) -> Tensor:
+        # The coordinates are the caller's own. Only the tail of the conformal factor is rounded.
+        moved = self.geometry.resolution(self.base).unsqueeze(-1) + self.geometry.resolution(self.codes)
+        share = 2 * exact_grid(self.base) * math.sqrt(self.base.shape[-1])
+        return self.relative_error() * self.distances + share * moved * (self.distances > 0)
+
+
+def exact_grid(values: Tensor) -> float:
+    """The spacing on which squares of numbers below 2, and their sums below 4, are exact."""
+    return 2.0**-11 if values.dtype == torch.float32 else 2.0**-25
