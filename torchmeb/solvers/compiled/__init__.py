@@ -1,0 +1,55 @@
+"""Exact hard balls at constant curvature, compiled by Numba. It reads either dtype and computes in float64."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmeb.ball import Ball, Status
+from torchmeb.geometry.base import Geometry, membership_tolerance
+from torchmeb.geometry.euclidean import Euclidean
+from torchmeb.geometry.lorentz import Lorentz
+from torchmeb.geometry.scaled import unscaled
+from torchmeb.geometry.sphere import Sphere
+from torchmeb.geometry.stereographic import Stereographic
+from torchmeb.memory import require_memory
+from torchmeb.precision import result_dtype
+from torchmeb.solvers.compiled import batches, jit, kernel
+from torchmeb.solvers.options import Exact
+
+
+def solve(geometry: Geometry, points: Tensor, mask: Tensor | None, solver: Exact) -> tuple[Ball, Tensor | None]:
+    """The balls, and the positions of any sets that the kernel leaves to the tensor path."""
+    model, scale = unscaled(geometry)
+    assert isinstance(model, Euclidean | Sphere | Stereographic)
+    dtype = result_dtype(points.dtype)
+    if dtype != points.dtype or not points.is_contiguous():
+        require_memory(points.numel() * dtype.itemsize, points.device, "A contiguous copy of the points")
+    array = points.detach().to(dtype).contiguous().numpy().reshape(*points.shape[:2], -1)
+    present = np.empty((len(points), 0), np.bool_) if mask is None else mask.contiguous().numpy()
+    space = _space(model, float(scale), array)
+    # In half precision a point is too far off these two manifolds to be returned as a centre.
+    verbatim = dtype == points.dtype or space.kind in (jit.FLAT, jit.STEREOGRAPHIC)
+    out, unusual = batches.solve(space, array, present, solver, verbatim)
+    ball = Ball(*map(torch.from_numpy, (out[0].reshape(-1, *geometry.shape), *out[1:])))
+
+    if not (0 < space.scale < math.inf and math.isfinite(space.curvature)):
+        return ball, torch.arange(len(points))
+    if isinstance(model, Sphere) and model.projector is not None:
+        outside = ~model.contains(points.double())
+        ball.status[(outside if mask is None else outside & mask).any(-1)], unusual = kernel.UNSOLVED, True
+    if not unusual:
+        return ball, None
+    ball.center[ball.status == Status.EMPTY] = geometry.origin(ball.center.double()).to(dtype)
+    unsolved = (ball.status == kernel.UNSOLVED).nonzero().squeeze(-1)
+    return ball, unsolved if len(unsolved) else None
+
+
+def _space(model: Euclidean | Sphere | Stereographic, scale: float, points: np.ndarray) -> jit.Space:
+    kinds = {Euclidean: jit.FLAT, Sphere: jit.SPHERE, Lorentz: jit.LORENTZ}
+    kind = kinds.get(type(model), jit.STEREOGRAPHIC)
+    # float32 results leave float64 so many spare digits that compensation is needed only much further out.
+    floor = 1 / 16 if points.dtype == np.float64 else 1e-4
+    error = (8 + points.shape[-1] / 16) * jit.EPS / (floor if kind == jit.STEREOGRAPHIC else 1)
+    return jit.Space(kind, float(model.curvature), scale, membership_tolerance(model.precision), floor, error)

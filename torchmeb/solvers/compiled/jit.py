@@ -1,0 +1,43 @@
+"""How the kernel's functions are compiled, and the values that they share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+FLAT, STEREOGRAPHIC, LORENTZ, SPHERE = range(4)
+EPS = float(np.finfo(np.float64).eps)
+BLOCK = 1024
+"""Points per block of a scan: few enough that a block's values stay in the first-level cache."""
+
+Array = Any
+
+
+class Space(NamedTuple):
+    kind: int
+    curvature: float
+    scale: float
+    tolerance: float
+    """How far off the manifold a point may be."""
+    margin_floor: float
+    """1 + κ‖y‖² is computed with compensation below this."""
+    relative_error: float
+    """The allowance for rounding in a distance."""
+
+
+def jit(*, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Compile without the GIL or reference counts: the functions allocate nothing.
+
+    `reorder` lets sums vectorise. NaN and infinity keep their meaning either way.
+    """
+    fastmath = {"reassoc", "contract", "nsz"} if reorder else False
+    options = dict(nogil=True, error_model="numpy", fastmath=fastmath, _nrt=False, no_cfunc_wrapper=True)
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # neither the install nor the user's cache folder is writable
+            return numba.njit(**options)(function)
+
+    return decorate

@@ -1,0 +1,98 @@
+"""Good balls for sets on a sphere that no hemisphere holds, or only just.
+
+Project stereographically from the antipode of a centre, and take the Euclidean ball of the images. Its preimage
+is a cap that holds the points and is no larger than before. Repeating that ends in a local minimum.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmeb.ball import Ball
+from torchmeb.geometry.base import Geometry, combine, dot, project, select, take
+from torchmeb.geometry.scaled import unscaled
+from torchmeb.geometry.sphere import Sphere
+from torchmeb.geometry.stereographic import Stereographic
+from torchmeb.precision import epsilon, nonzero, norm
+from torchmeb.solvers.sets import Estimate, Sets
+
+TRIAL_ROUNDS = 2
+FINAL_ROUNDS = 10
+
+FlatSolver = Callable[[Tensor, Tensor], Ball]
+
+
+def solve(geometry: Geometry, sets: Sets, dual: Tensor, steps: Tensor, flat_ball: FlatSolver) -> Estimate:
+    """`dual` holds the weights that maximise λᵀMλ; `flat_ball` solves (points, mask) in Euclidean space."""
+    space, scale = unscaled(geometry)
+    assert isinstance(space, Sphere | Stereographic)
+    points = space.to_sphere(sets.codes) if isinstance(space, Stereographic) else sets.codes
+    eps = epsilon(points)
+    dual = dual / dual.sum(-1, keepdim=True)
+    mean = combine(dual, points)
+    # Any centre x has min ⟨x, aᵢ⟩ ≤ ⟨x, Σ λᵢ aᵢ⟩ ≤ ‖Σ λᵢ aᵢ‖.
+    lower = (norm(mean) + 8 * eps).clamp(max=1).acos() * (1 - 4 * eps)
+
+    starts = _starts(points, sets.present, mean, getattr(space, "projector", None))
+    count = starts.shape[1]
+    many = points.repeat_interleave(count, 0), sets.present.repeat_interleave(count, 0)
+    trials = _descend(*many, starts.flatten(0, 1), dual.repeat_interleave(count, 0), TRIAL_ROUNDS, flat_ball)
+    winner = trials[2].view(-1, count).argmin(-1)
+    center, weights = (take(value.unflatten(0, (-1, count)), winner) for value in trials[:2])
+    center, weights, radius = _descend(points, sets.present, center, weights, FINAL_ROUNDS, flat_ball)
+
+    spread = radius >= math.pi / 2 - 8 * eps
+    closed = ~spread & (radius - lower <= 1e-11 + 256 * eps)
+    if isinstance(space, Stereographic):
+        center, lower = space.from_sphere(center), lower / space.curvature.sqrt()
+    return Estimate(center, weights, scale * lower, steps, closed, ~closed)
+
+
+def _starts(points: Tensor, present: Tensor, mean: Tensor, projector: Tensor | None) -> Tensor:
+    """The dual's centre, and both ends of the thinnest axis: exact for a set on a great circle."""
+    rows = points * present.unsqueeze(-1)
+    if projector is not None:  # weight on the complement keeps the axis in the subspace
+        complement = torch.eye(len(projector), dtype=rows.dtype, device=rows.device) - projector
+        rows = torch.cat([rows, points.shape[1] * complement.expand(len(rows), -1, -1)], 1)
+    axis = torch.linalg.svd(rows, full_matrices=False).Vh[:, -1]
+    # A tilt towards a mix of the points leaves the saddles that symmetric sets have on their axes.
+    mix = present * (present.cumsum(-1).to(rows.dtype) * 2.4).sin()
+    tilt = _unit(combine(mix, points)) / 4
+    dual = select(norm(mean) > 64 * epsilon(mean), mean, combine(present.to(rows.dtype), points) + tilt)
+    starts = _unit(torch.stack([dual, axis, axis + tilt, tilt - axis], 1))
+    return select(norm(starts) > 0, starts, axis.unsqueeze(1))
+
+
+def _descend(
+    points: Tensor, present: Tensor, center: Tensor, weights: Tensor, rounds: int, flat_ball: FlatSolver
+) -> tuple[Tensor, Tensor, Tensor]:
+    eps = epsilon(points)
+    radius = _radius(points, center)
+    live = torch.ones_like(radius, dtype=torch.bool)
+    for _ in range(rounds):
+        sums = points + center.unsqueeze(1)
+        sides = points - project(points, center).unsqueeze(-1) * center.unsqueeze(1)
+        ball = flat_ball(2 * sides / dot(sums, sums).clamp(min=eps), present)
+        offset = norm(ball.center)
+        angle = ((offset + ball.radius).atan() + (offset - ball.radius).atan()).unsqueeze(-1)
+        moved = _unit(angle.cos() * center + angle.sin() * _unit(ball.center))
+        shrunk = _radius(points, moved)
+        # The weights belong to the old centre. They fit the new one once the two agree.
+        keep = live & (shrunk <= radius + 4 * eps)
+        live = keep & (angle.squeeze(-1) > 64 * eps)
+        center, weights = select(keep, moved, center), select(keep, ball.weights, weights)
+        radius = torch.where(keep, shrunk, radius)
+        if not live.any():
+            break
+    return center, weights, radius
+
+
+def _radius(points: Tensor, center: Tensor) -> Tensor:
+    apart, together = (torch.linalg.vector_norm(points + sign * center.unsqueeze(1), dim=-1) for sign in (-1, 1))
+    return 2 * torch.atan2(apart, together).amax(-1)
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors / nonzero(norm(vectors)).unsqueeze(-1)
