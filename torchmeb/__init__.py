@@ -1,6 +1,32 @@
 """Minimal enclosing balls as a differentiable, batched operation on geoopt manifolds."""
 
+import importlib
+from types import ModuleType
+
+from torchmeb import nn
 from torchmeb.ball import Ball, BallWarning, Status
+from torchmeb.functional import distance, enclosing_ball, grouped_balls
+from torchmeb.geometry.manifolds import BuresWasserstein
+from torchmeb.nn import MinimalEnclosingBall
 from torchmeb.solvers.options import Exact, Geodesic
 
-__all__ = ["Ball", "BallWarning", "Exact", "Geodesic", "Status"]
+__all__ = [
+    "Ball",
+    "BallWarning",
+    "BuresWasserstein",
+    "Exact",
+    "Geodesic",
+    "MinimalEnclosingBall",
+    "Status",
+    "distance",
+    "enclosing_ball",
+    "grouped_balls",
+    "nn",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """These modules are slow to import or need an extra, so they load on first use."""
+    if name in ("lightning", "plot", "spaces"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
