@@ -73,7 +73,10 @@ def soft_objective(distances, nu):
     if nu is None:
         return distances.max()
     squares = distances**2
-    return min(level + np.maximum(squares - level, 0).sum() / (nu * len(squares)) for level in [0, *squares]) ** 0.5
+    return (
+        min(level + np.maximum(squares - level, 0).sum() / (nu * len(squares)) for level in [0, *squares])
+        ** 0.5
+    )
 
 
 def flat_distance(x, y):
@@ -84,7 +87,11 @@ def stereographic_distance(curvature):
     def distance(x, y):
         sine = np.linalg.norm(x - y) / np.sqrt((1 + curvature * x @ x) * (1 + curvature * y @ y))
         root = abs(curvature) ** 0.5
-        return 2 * sine if curvature == 0 else 2 * (np.arcsinh if curvature < 0 else np.arcsin)(root * sine) / root
+        return (
+            2 * sine
+            if curvature == 0
+            else 2 * (np.arcsinh if curvature < 0 else np.arcsin)(root * sine) / root
+        )
 
     return distance
 
@@ -171,14 +178,18 @@ def product(name, first, first_shape, second, second_shape):
         return torch.cat([one.flatten(-len(first_shape)), other.flatten(-len(second_shape))], -1)
 
     def split(x):
-        return x[..., :size].reshape(*x.shape[:-1], *first_shape), x[..., size:].reshape(*x.shape[:-1], *second_shape)
+        return x[..., :size].reshape(*x.shape[:-1], *first_shape), x[..., size:].reshape(
+            *x.shape[:-1], *second_shape
+        )
 
     return Case(
         name,
         lambda: geoopt.ProductManifold((first.manifold(), first_shape), (second.manifold(), second_shape)),
         first.freedom + second.freedom,
         lambda z: both(first.embed(z[..., : first.freedom]), second.embed(z[..., first.freedom :])),
-        lambda x, y: np.hypot(first.distance(split(x)[0], split(y)[0]), second.distance(split(x)[1], split(y)[1])),
+        lambda x, y: np.hypot(
+            first.distance(split(x)[0], split(y)[0]), second.distance(split(x)[1], split(y)[1])
+        ),
         lambda x: both(first.isometry(split(x)[0]), second.isometry(split(x)[1])),
         hadamard=first.hadamard and second.hadamard,
     )
@@ -236,13 +247,30 @@ def stereographic(name, manifold, curvature, embed):
     return Case(name, manifold, 3, embed, distance, isometry, kernel=True, hadamard=curvature <= 0)
 
 
-EUCLIDEAN = Case("euclidean", geoopt.Euclidean, 3, lambda z: z, flat_distance, lambda x: x @ rotation(3) + 5, kernel=True)
+EUCLIDEAN = Case(
+    "euclidean", geoopt.Euclidean, 3, lambda z: z, flat_distance, lambda x: x @ rotation(3) + 5, kernel=True
+)
 POINCARE = stereographic("poincare", lambda: geoopt.PoincareBall(double(0.7)), -0.7, into_ball(0.7))
 LORENTZ = Case(
-    "lorentz", lambda: geoopt.Lorentz(double(2.0)), 3, onto_hyperboloid(2), lorentz_distance(2), boost, kernel=True
+    "lorentz",
+    lambda: geoopt.Lorentz(double(2.0)),
+    3,
+    onto_hyperboloid(2),
+    lorentz_distance(2),
+    boost,
+    kernel=True,
 )
-SPHERE = Case("sphere", geoopt.Sphere, 3, onto_cap, angle, lambda x: x @ rotation(4), kernel=True, hadamard=False)
-SPD = Case("spd", geoopt.SymmetricPositiveDefinite, 6, positive_definite(3), affine_distance, congruence(randn(3, 3) + 2 * torch.eye(3)))
+SPHERE = Case(
+    "sphere", geoopt.Sphere, 3, onto_cap, angle, lambda x: x @ rotation(4), kernel=True, hadamard=False
+)
+SPD = Case(
+    "spd",
+    geoopt.SymmetricPositiveDefinite,
+    6,
+    positive_definite(3),
+    affine_distance,
+    congruence(randn(3, 3) + 2 * torch.eye(3)),
+)
 CASES = [
     EUCLIDEAN,
     POINCARE,
@@ -261,7 +289,15 @@ CASES = [
         log_distance,
         congruence(2 * rotation(3)),
     ),
-    Case("bures", torchmeb.BuresWasserstein, 6, positive_definite(3), bures_distance, congruence(rotation(3)), hadamard=False),
+    Case(
+        "bures",
+        torchmeb.BuresWasserstein,
+        6,
+        positive_definite(3),
+        bures_distance,
+        congruence(rotation(3)),
+        hadamard=False,
+    ),
     product("lorentz-x-sphere", LORENTZ, (4,), scaled(SPHERE, 2.0), (4,)),
     scaled(product("poincare-x-spd", POINCARE, (3,), SPD, (3, 3)), 0.5),
     Case(

@@ -3,7 +3,21 @@ import dataclasses
 import geoopt
 import pytest
 import torch
-from geometries import CASES, EXACT_CASES, EXACT_ROWS, LORENTZ, POINCARE, SPD, TORCH, HalfPlane, double, into_ball, label, onto_hyperboloid, randn
+from geometries import (
+    CASES,
+    EXACT_CASES,
+    EXACT_ROWS,
+    LORENTZ,
+    POINCARE,
+    SPD,
+    TORCH,
+    HalfPlane,
+    double,
+    into_ball,
+    label,
+    onto_hyperboloid,
+    randn,
+)
 
 import torchmeb
 from torchmeb import Geodesic, enclosing_ball, grouped_balls
@@ -19,13 +33,17 @@ def gradcheck(function, *inputs):
 
 
 def gradient(ball, wrt):
-    return torch.autograd.grad((ball.center * randn(*ball.center.shape, seed=5)).sum() + ball.radius.sum(), wrt)
+    return torch.autograd.grad(
+        (ball.center * randn(*ball.center.shape, seed=5)).sum() + ball.radius.sum(), wrt
+    )
 
 
 @pytest.mark.parametrize(("case", "solver"), EXACT_ROWS, ids=label)
 def test_hard_balls_pass_gradcheck(case, solver):
     mask = randn(2, 7) > -1
-    gradcheck(lambda points: enclosing_ball(points, case.manifold(), mask=mask, solver=solver), case.sample(2, 7))
+    gradcheck(
+        lambda points: enclosing_ball(points, case.manifold(), mask=mask, solver=solver), case.sample(2, 7)
+    )
 
 
 @pytest.mark.parametrize("case", EXACT_CASES, ids=label)
@@ -37,23 +55,34 @@ def test_soft_balls_pass_gradcheck(case, nu):
 @pytest.mark.parametrize("case", EXACT_CASES, ids=label)
 def test_balls_of_balls_pass_gradcheck(case):
     radii = 0.01 + randn(2, 6).abs() / 6
-    gradcheck(lambda points, radii: enclosing_ball(points, case.manifold(), radii=radii), case.sample(2, 6), radii)
+    gradcheck(
+        lambda points, radii: enclosing_ball(points, case.manifold(), radii=radii), case.sample(2, 6), radii
+    )
 
 
-@pytest.mark.parametrize("options", [{}, {"nu": 0.4}, {"radii": randn(12).abs()}], ids=["hard", "nu", "radii"])
+@pytest.mark.parametrize(
+    "options", [{}, {"nu": 0.4}, {"radii": randn(12).abs()}], ids=["hard", "nu", "radii"]
+)
 def test_groups_pass_gradcheck(options):
     index = torch.tensor([0, 3, 0, 0, 3, -1, 1, 0, 3, 0, 0, 3])
-    gradcheck(lambda points: grouped_balls(points, index, POINCARE.manifold(), **options), POINCARE.sample(12))
+    gradcheck(
+        lambda points: grouped_balls(points, index, POINCARE.manifold(), **options), POINCARE.sample(12)
+    )
 
 
 @pytest.mark.parametrize("case", CASES, ids=label)
 def test_distance_passes_gradcheck(case):
     inputs = case.sample(3, seed=1).requires_grad_(), case.sample(2, 1).requires_grad_()
-    assert torch.autograd.gradcheck(lambda x, y: torchmeb.distance(x, y, case.manifold()), inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda x, y: torchmeb.distance(x, y, case.manifold()), inputs, fast_mode=True
+    )
 
 
 def learnable_product():
-    factors = (geoopt.Stereographic(double(-0.5), learnable=True), 2), (geoopt.Scaled(geoopt.Euclidean(), 2.0, learnable=True).double(), 1)
+    factors = (
+        (geoopt.Stereographic(double(-0.5), learnable=True), 2),
+        (geoopt.Scaled(geoopt.Euclidean(), 2.0, learnable=True).double(), 1),
+    )
     return geoopt.ProductManifold(*factors).double()
 
 
@@ -62,7 +91,10 @@ LEARNABLE = {
     "through-zero": (lambda: geoopt.Stereographic(double(0.0), learnable=True), lambda z, _: z / 2),
     "projection": (lambda: geoopt.SphereProjection(double(1.5), learnable=True), lambda z, _: z / 8),
     "lorentz": (lambda: geoopt.Lorentz(double(2.0), learnable=True), lambda z, m: onto_hyperboloid(m.k)(z)),
-    "scale": (lambda: geoopt.Scaled(POINCARE.manifold(), 2.0, learnable=True).double(), lambda z, _: into_ball(1)(z)),
+    "scale": (
+        lambda: geoopt.Scaled(POINCARE.manifold(), 2.0, learnable=True).double(),
+        lambda z, _: into_ball(1)(z),
+    ),
     "product": (learnable_product, lambda z, _: into_ball(1)(z)),
 }
 
@@ -96,7 +128,10 @@ def test_curvature_gradients_match_finite_differences(name, options):
 def test_algorithm_one_gradients_approach_the_exact_ones(case):
     points = case.sample(4, 15, seed=3).requires_grad_()
     (exact,) = gradient(enclosing_ball(points, case.manifold()), points)
-    early, late = (gradient(enclosing_ball(points, case.manifold(), solver=Geodesic(steps), check=False), points)[0] for steps in (1, 400))
+    early, late = (
+        gradient(enclosing_ball(points, case.manifold(), solver=Geodesic(steps), check=False), points)[0]
+        for steps in (1, 400)
+    )
     assert (early - exact).norm() > 0.1 * exact.norm()
     assert (late - exact).norm() < 1e-7 * exact.norm()
 
@@ -107,7 +142,9 @@ def test_a_users_manifold_gets_the_gradients_of_its_twin():
     twin = enclosing_ball(torch.view_as_real((image - 1j) / (image + 1j)), geoopt.Stereographic(double(-1.0)))
     disc = torch.view_as_complex(twin.center)
     twin = dataclasses.replace(twin, center=torch.view_as_real(1j * (1 + disc) / (1 - disc)))
-    by_points, by_unit = gradient(enclosing_ball(points, manifold, solver=Geodesic(300)), [points, manifold.unit])
+    by_points, by_unit = gradient(
+        enclosing_ball(points, manifold, solver=Geodesic(300)), [points, manifold.unit]
+    )
     torch.testing.assert_close(by_points, gradient(twin, points)[0], rtol=1e-6, atol=1e-7)
     torch.testing.assert_close(by_unit, twin.radius.sum())
 
@@ -123,17 +160,28 @@ def test_a_degenerate_support_gives_a_valid_subgradient(solver, dtype, noise):
     (by_center,) = torch.autograd.grad(ball.center[0], points)
     # Translating every point moves the centre alone; scaling them scales the radius.
     close = {"atol": 1e-4, "rtol": 0, "check_dtype": False}
-    torch.testing.assert_close((by_radius.sum(0), by_center.sum(0)), (double([0, 0, 0]), double([1, 0, 0])), **close)
+    torch.testing.assert_close(
+        (by_radius.sum(0), by_center.sum(0)), (double([0, 0, 0]), double([1, 0, 0])), **close
+    )
     torch.testing.assert_close((by_radius * points).sum(), double(3.0).sqrt(), **close)
 
 
-@pytest.mark.parametrize("case", [case for case in EXACT_CASES if case.freedom == 6 and "x" not in case.name], ids=label)
+@pytest.mark.parametrize(
+    "case", [case for case in EXACT_CASES if case.freedom == 6 and "x" not in case.name], ids=label
+)
 def test_repeated_eigenvalues_pass_gradcheck(case):
     points = torch.eye(3, dtype=torch.float64) * double([1, 4, 2])[:, None, None]
     gradcheck(lambda points: enclosing_ball(points, case.manifold()), points)
 
 
-@pytest.mark.parametrize("function", [lambda x: enclosing_ball(x, SPD.manifold()).radius, lambda x: enclosing_ball(x[:, 0]).center.sum(), lambda x: torchmeb.distance(x[0], x[1], SPD.manifold())])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: enclosing_ball(x, SPD.manifold()).radius,
+        lambda x: enclosing_ball(x[:, 0]).center.sum(),
+        lambda x: torchmeb.distance(x[0], x[1], SPD.manifold()),
+    ],
+)
 def test_a_second_derivative_raises(function):
     points = SPD.sample(5).requires_grad_()
     (first,) = torch.autograd.grad(function(points) + points.pow(3).sum(), points, create_graph=True)
@@ -146,13 +194,17 @@ def test_a_second_derivative_raises(function):
 @pytest.mark.parametrize("case", [case for case in CASES if case.kernel], ids=label)
 def test_the_second_derivative_of_a_constant_curvature_distance_is_right(case):
     inputs = case.sample(2, seed=1).requires_grad_(), case.sample(2).requires_grad_()
-    assert torch.autograd.gradgradcheck(lambda x, y: torchmeb.distance(x, y, case.manifold()), inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(
+        lambda x, y: torchmeb.distance(x, y, case.manifold()), inputs, fast_mode=True
+    )
 
 
 def test_what_is_saved_does_not_grow_with_the_steps():
     def saved(steps):
         sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda value: sizes.append(value.numel()) or value, lambda value: value):
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda value: sizes.append(value.numel()) or value, lambda value: value
+        ):
             enclosing_ball(LORENTZ.sample(20).requires_grad_(), LORENTZ.manifold(), solver=Geodesic(steps))
         return sum(sizes)
 
@@ -180,4 +232,6 @@ def test_activation_checkpointing_gives_the_same_gradient():
         return enclosing_ball(points, POINCARE.manifold()).center.square().sum()
 
     checkpointed = torch.utils.checkpoint.checkpoint(loss, points, use_reentrant=False)
-    torch.testing.assert_close(torch.autograd.grad(checkpointed, points), torch.autograd.grad(loss(points), points))
+    torch.testing.assert_close(
+        torch.autograd.grad(checkpointed, points), torch.autograd.grad(loss(points), points)
+    )

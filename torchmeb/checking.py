@@ -14,7 +14,12 @@ from torchmeb.solvers.problem import Problem
 
 
 def report(
-    ball: Ball, problem: Problem, points: Tensor, layout: Tensor | None, radii: Tensor | None, tensors: Sequence[Tensor]
+    ball: Ball,
+    problem: Problem,
+    points: Tensor,
+    layout: Tensor | None,
+    radii: Tensor | None,
+    tensors: Sequence[Tensor],
 ) -> None:
     """`ball` has the caller's batch shape; the other arguments are as the operation took them."""
     if ball.status.is_meta or not ball.status.any():
@@ -42,7 +47,12 @@ def report(
 
 
 def _explain_invalid(
-    status: Tensor, problem: Problem, points: Tensor, layout: Tensor | None, radii: Tensor | None, tensors: Sequence[Tensor]
+    status: Tensor,
+    problem: Problem,
+    points: Tensor,
+    layout: Tensor | None,
+    radii: Tensor | None,
+    tensors: Sequence[Tensor],
 ) -> str:
     position = (status == Status.INVALID).nonzero()[0].tolist()
     row = 0 if problem.groups is not None else int((status == Status.INVALID).flatten().nonzero()[0])

@@ -121,9 +121,13 @@ def distance(x: Any, y: Any, manifold: geoopt.Manifold | None = None) -> Tensor:
     leading = [_leading_shape(points, manifold, "(..., *point_shape)", 0) for points in (x, y)]
     shape = x.shape[len(leading[0]) :]
     if shape != y.shape[len(leading[1]) :]:
-        raise ValueError(f"x and y must hold points of one shape, but have shapes {tuple(x.shape)} and {tuple(y.shape)}.")
+        raise ValueError(
+            f"x and y must hold points of one shape, but have shapes {tuple(x.shape)} and {tuple(y.shape)}."
+        )
     if not torch.compiler.is_compiling():
-        require_memory(32 * math.prod((*torch.broadcast_shapes(*leading), *shape)), x.device, "This table of distances")
+        require_memory(
+            32 * math.prod((*torch.broadcast_shapes(*leading), *shape)), x.device, "This table of distances"
+        )
 
     spec, tensors = describe(manifold)
     result = result_dtype(torch.promote_types(x.dtype, y.dtype))
@@ -139,7 +143,8 @@ def distance(x: Any, y: Any, manifold: geoopt.Manifold | None = None) -> Tensor:
             codes.append(geometry.encode(usable))
             valid.append(inside)
         # A factor of NaN, unlike a selected NaN, also reaches the gradient of the other point.
-        return (geometry.distance(*codes) * torch.where(valid[0] & valid[1], 1.0, torch.nan)).to(result)
+        apart = (x != y).reshape((*torch.broadcast_shapes(*leading), math.prod(shape))).any(-1)
+        return (geometry.distance(*codes) * torch.where(valid[0] & valid[1], apart, torch.nan)).to(result)
 
 
 def _leading_shape(points: Tensor, manifold: geoopt.Manifold | None, expected: str, least: int) -> torch.Size:

@@ -97,7 +97,9 @@ def _on_support(
     center, weights = solved.center.to(dtype), solved.weights
     chosen, boundary, cap = weights > 0, None, None
     if problem.nu is not None:
-        cap, boundary = _soft_boundary(problem.geometry(points, tensors, dtype), problem.nu, points, mask, center, weights)
+        cap, boundary = _soft_boundary(
+            problem.geometry(points, tensors, dtype), problem.nu, points, mask, center, weights
+        )
         chosen = chosen | boundary
     index, real = members(chosen)
     support, weights = take(points, index).to(dtype), take(weights, index).to(dtype) * real
@@ -110,7 +112,11 @@ def _on_support(
         support = support.clone().requires_grad_()
         tensors = [tensor.detach().clone().requires_grad_(learnable) for tensor in tensors]
         geometry = problem.geometry(points, tensors, dtype)
-        chart = geometry.chart(geometry.encode(center.clone()), geometry.encode(support))
+        base, codes = geometry.encode(center.clone()), geometry.encode(support)
+        # A centre that is one of the points must be at distance 0, not at a rounding error's.
+        heaviest = weights.argmax(-1)
+        is_point = (take(support, heaviest) == center).reshape(len(center), -1).all(-1)
+        chart = geometry.chart(base + select(is_point, take(codes, heaviest) - base, 0.0).detach(), codes)
         outputs, cotangents, force = [chart.distances], [], None
         if solved.center_gradient is not None or boundary is not None:
             vectors = chart.vectors
@@ -155,7 +161,9 @@ def _adjoint(
     pulls = reweighted(weights, chart.distances, radii, -1)
     hessian = None if chart.geometry.flat else chart.hessian(pulls)
     index, real = members(free)
-    step, multipliers = solve_on_face(hessian, take(directions, index), real, force, None, 256 * epsilon(force))
+    step, multipliers = solve_on_face(
+        hessian, take(directions, index), real, force, None, 256 * epsilon(force)
+    )
     return shares.scatter_add(-1, index, multipliers * real), pulls.unsqueeze(-1) * step.unsqueeze(-2)
 
 
@@ -168,14 +176,13 @@ def _soft_boundary(
     _, sets = clean_sets(geometry, points.to(center.dtype), present, None)
     inside = present & (weights < cap)
     distances = geometry.distance(geometry.encode(center).unsqueeze(1), sets.codes)
-    # Free points tie with any others on the boundary, and are the ones that the conditions keep there.
-    free = inside & (weights > 0)
-    candidates = torch.where(free.any(-1, keepdim=True), free, inside)
-    furthest = torch.where(candidates, distances, -1).argmax(-1, keepdim=True)
+    furthest = torch.where(inside, distances, -1).argmax(-1, keepdim=True)
     return cap, torch.zeros_like(inside).scatter_(-1, furthest, True) & inside
 
 
-def _polished(geometry: Geometry, visited: Tensor, real: Tensor, radii: Tensor | None, center: Tensor) -> tuple[Tensor, Tensor]:
+def _polished(
+    geometry: Geometry, visited: Tensor, real: Tensor, radii: Tensor | None, center: Tensor
+) -> tuple[Tensor, Tensor]:
     """Algorithm 1's centre meets no optimality condition. The exact ball of the points that it visited does."""
     _, sets = clean_sets(geometry, visited, real, radii)
     estimate = newton.solve(geometry, sets, None, Exact(), start=geometry.encode(center))

@@ -24,7 +24,9 @@ from torchmeb.solvers.problem import Problem
 Fields = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
 
 
-def solve(problem: Problem, points: Tensor, layout: Tensor | None, radii: Tensor | None, tensors: list[Tensor]) -> Ball:
+def solve(
+    problem: Problem, points: Tensor, layout: Tensor | None, radii: Tensor | None, tensors: list[Tensor]
+) -> Ball:
     """`points` is `(sets, n, *point_shape)`. `layout` is the mask, or the index of a problem with groups."""
     if torch.compiler.is_compiling() or _has_no_data(points):
         if not (is_foreign(problem.spec) or callable(getattr(problem.solver, "step_size", None))):
@@ -44,11 +46,15 @@ def _forward(problem: Problem, points: Tensor, layout: Any, radii: Tensor | None
     return ball.center, ball.radius, ball.gap, ball.weights, ball.steps, ball.status
 
 
-def _backward(problem: Problem, learnable: bool, points: Tensor, layout: Any, radii: Tensor | None, *rest: Any) -> tuple[Tensor, ...]:
+def _backward(
+    problem: Problem, learnable: bool, points: Tensor, layout: Any, radii: Tensor | None, *rest: Any
+) -> tuple[Tensor, ...]:
     """`rest` is the fields of `Solved`, then the manifold's tensors."""
     pull_back = gradients.pull_back if problem.groups is None else groups.pull_back
     with torch.no_grad(), without_autocast(points.device):
-        return tuple(pull_back(problem, points, layout, radii, rest[5:], gradients.Solved(*rest[:5]), learnable))
+        return tuple(
+            pull_back(problem, points, layout, radii, rest[5:], gradients.Solved(*rest[:5]), learnable)
+        )
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: Fields) -> None:
@@ -59,7 +65,9 @@ def _save(ctx: Any, inputs: Sequence[Any], output: Fields) -> None:
     ctx.set_materialize_grads(False)
 
 
-def _input_gradients(ctx: Any, pull_back: Callable[..., Sequence[Tensor]], incoming: Sequence[Tensor | None]) -> tuple[Any, ...]:
+def _input_gradients(
+    ctx: Any, pull_back: Callable[..., Sequence[Tensor]], incoming: Sequence[Tensor | None]
+) -> tuple[Any, ...]:
     """One gradient for each of the problem, the points, the layout, the radii and the manifold's tensors."""
     saved = ctx.saved_tensors
     radii, tensors = saved[2], saved[6:]
@@ -69,7 +77,14 @@ def _input_gradients(ctx: Any, pull_back: Callable[..., Sequence[Tensor]], incom
     return (*leading, *[next(result, None) for _ in tensors])
 
 
-def _vectorised(function: Callable[..., Sequence[Tensor]], size: int, dims: Sequence[Any], arguments: Sequence[Any], own: slice, shared: bool) -> Any:
+def _vectorised(
+    function: Callable[..., Sequence[Tensor]],
+    size: int,
+    dims: Sequence[Any],
+    arguments: Sequence[Any],
+    own: slice,
+    shared: bool,
+) -> Any:
     """A `vmap` rule. The arguments in `own` lead with the sets, so the mapped dimension folds into those.
 
     That fails only where the manifold differs, or needs its own gradient, along the mapped dimension.
@@ -78,14 +93,19 @@ def _vectorised(function: Callable[..., Sequence[Tensor]], size: int, dims: Sequ
     if shared and all(dim is None for dim in dims[own.stop :]):
         folded = list(arguments)
         folded[own] = [
-            value if value is None else (value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)).flatten(0, 1)
+            value
+            if value is None
+            else (value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)).flatten(0, 1)
             for value, dim in pairs[own]
         ]
         points, dim = pairs[own][0]
         sets = points.shape[1 if dim == 0 else 0]
         outputs = tuple(value.unflatten(0, (size, sets)) for value in function(*folded))
     else:
-        calls = [function(*[value if dim is None else value.select(dim, i) for value, dim in pairs]) for i in range(size)]
+        calls = [
+            function(*[value if dim is None else value.select(dim, i) for value, dim in pairs])
+            for i in range(size)
+        ]
         outputs = tuple(torch.stack(values) for values in zip(*calls, strict=True))
     return outputs, (0,) * len(outputs)
 
@@ -168,13 +188,17 @@ def _solve_shapes(problem: str, points: Tensor, *_: Any) -> tuple[Tensor, ...]:
 
 
 @_pull_back_operator.register_fake
-def _pull_back_shapes(problem: str, learnable: bool, points: Tensor, layout: Any, radii: Any, *rest: Any) -> list[Tensor]:
+def _pull_back_shapes(
+    problem: str, learnable: bool, points: Tensor, layout: Any, radii: Any, *rest: Any
+) -> list[Tensor]:
     targets = [points, *([] if radii is None else [radii]), *(rest[-1] if learnable else [])]
     return [target.new_empty(target.shape) for target in targets]
 
 
 def _operator_backward(ctx: Any, *incoming: Tensor | None) -> tuple[Any, ...]:
-    result = _input_gradients(ctx, lambda *values: _pull_back_operator(*values[:10], list(values[10:])), incoming)
+    result = _input_gradients(
+        ctx, lambda *values: _pull_back_operator(*values[:10], list(values[10:])), incoming
+    )
     return (*result[:4], list(result[4:]))
 
 
@@ -187,6 +211,7 @@ def _operator_vmap(info: Any, dims: Sequence[Any], *arguments: Any) -> Any:
 
 
 _solve_operator.register_autograd(
-    _operator_backward, setup_context=lambda ctx, inputs, output: _save(ctx, (*inputs[:4], *inputs[4]), output)
+    _operator_backward,
+    setup_context=lambda ctx, inputs, output: _save(ctx, (*inputs[:4], *inputs[4]), output),
 )
 _solve_operator.register_vmap(_operator_vmap)

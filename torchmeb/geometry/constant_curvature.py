@@ -99,7 +99,9 @@ class Curved(ConstantCurvature):
         square = self.curvature * length * length / 4
         small = square.abs() < 1e-4
         angle = torch.where(small, 1.0, square).abs().sqrt()
-        tangent = angle.tanh() if self.hadamard is True else torch.where(square > 0, angle.tan(), angle.tanh())
+        tangent = (
+            angle.tanh() if self.hadamard is True else torch.where(square > 0, angle.tan(), angle.tanh())
+        )
         near = torch.where(small, square, 0.0)
         series = 1 + near * (1 / 3 + near * (2 / 15 + near * (17 / 315)))
         return step * (torch.where(small, series, tangent / angle) / 2)

@@ -18,7 +18,9 @@ class Foreign(Geometry):
     requirement = "Points must be finite and on the manifold, so that manifold.projx leaves them in place."
     known = False
 
-    def __init__(self, shape: tuple[int, ...], precision: float, manifold: Any, state: dict[str, Tensor]) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], precision: float, manifold: Any, state: dict[str, Tensor]
+    ) -> None:
         self.shape, self.precision = shape, precision
         bound = getattr(manifold, "curvature_bound", None)
         self.hadamard = bound is not None and bound <= 0
@@ -74,7 +76,11 @@ class ForeignChart(Chart):
         change = combine(step, self._frame[0])
         if torch.is_grad_enabled():  # only ever at step 0, where many an expmap has a NaN derivative
             return self.base + change
-        return select((step == 0).all(-1), self.base, self.geometry.encode(self.geometry.call("expmap", self.base, change)))
+        return select(
+            (step == 0).all(-1),
+            self.base,
+            self.geometry.encode(self.geometry.call("expmap", self.base, change)),
+        )
 
     def hessian(self, weights: Tensor) -> LinearMap:
         reach = epsilon(self.base) ** (1 / 3) * self.distances.amax(-1, keepdim=True)

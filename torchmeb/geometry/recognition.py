@@ -78,7 +78,9 @@ def is_foreign(spec: Spec) -> bool:
 
 def is_twice_differentiable(spec: Spec) -> bool:
     """Whether autograd's second derivative of the distance is right. For matrices it is not."""
-    return not any(name in ("affine_invariant", "log_euclidean", "bures_wasserstein") for name in _names(spec))
+    return not any(
+        name in ("affine_invariant", "log_euclidean", "bures_wasserstein") for name in _names(spec)
+    )
 
 
 def _names(spec: Spec) -> list[str]:
@@ -122,7 +124,9 @@ def _describe_product(manifold: geoopt.ProductManifold) -> tuple[Spec, list[Tens
 
 
 def _foreign_state(manifold: Any) -> dict[str, Tensor]:
-    missing = [name for name in ("dist", "logmap") if getattr(type(manifold), name) is getattr(geoopt.Manifold, name)]
+    missing = [
+        name for name in ("dist", "logmap") if getattr(type(manifold), name) is getattr(geoopt.Manifold, name)
+    ]
     if missing:
         raise TypeError(
             f"{type(manifold).__name__} does not implement {' or '.join(missing)}. "

@@ -11,7 +11,12 @@ from torchmeb.precision import epsilon
 class Scaled(Geometry):
     def __init__(self, inner: Geometry, scale: Tensor) -> None:
         self.inner, self.scale = inner, scale
-        self.shape, self.hadamard, self.flat, self.known = inner.shape, inner.hadamard, inner.flat, inner.known
+        self.shape, self.hadamard, self.flat, self.known = (
+            inner.shape,
+            inner.hadamard,
+            inner.flat,
+            inner.known,
+        )
         self.requirement = f"{inner.requirement} The manifold's scale must be positive."
 
     @property

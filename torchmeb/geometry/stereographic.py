@@ -125,7 +125,9 @@ class Stereographic(Curved):
             return points
         reach = -self.curvature * dot(points, points)
         rounded = (self._margin(points.detach()) <= 0) & (reach < 1 + 2 * self.precision)
-        return torch.where(rounded, points * (1 - self.precision / 4) * torch.where(rounded, reach, 1.0).rsqrt(), points)
+        return torch.where(
+            rounded, points * (1 - self.precision / 4) * torch.where(rounded, reach, 1.0).rsqrt(), points
+        )
 
 
 class PoincareBall(Stereographic):

@@ -63,7 +63,9 @@ def valid_slots(geometry: Geometry, points: Tensor, radii: Tensor | None) -> Ten
     return valid if radii is None else valid & (radii >= 0) & (radii < math.inf)
 
 
-def clean_sets(geometry: Geometry, points: Tensor, usable: Tensor, radii: Tensor | None) -> tuple[Tensor, Sets]:
+def clean_sets(
+    geometry: Geometry, points: Tensor, usable: Tensor, radii: Tensor | None
+) -> tuple[Tensor, Sets]:
     """Fill the other slots with a usable point. A set without one becomes the origin alone."""
     first = usable.to(torch.uint8).argmax(-1)
     alive = usable.any(-1)
@@ -83,7 +85,9 @@ def _solve_tensors(
     dtype: torch.dtype,
     dual: Ball | None,
 ) -> Ball:
-    require_memory(COPIES_OF_THE_POINTS * points.numel() * dtype.itemsize, points.device, "Solving these sets")
+    require_memory(
+        COPIES_OF_THE_POINTS * points.numel() * dtype.itemsize, points.device, "Solving these sets"
+    )
     given = points.dtype
     points, radii = points.to(dtype), None if radii is None else radii.to(dtype)
     valid = valid_slots(geometry, points, radii)
@@ -112,7 +116,9 @@ def _estimate(problem: Problem, geometry: Geometry, sets: Sets, dual: Ball | Non
     if dual is not None:
         flat = Problem(("euclidean", 0), Exact(backend=solver.backend))
         weights = dual.weights.to(sets.codes.dtype)
-        return wide_caps.solve(geometry, sets, weights, dual.steps, lambda *sets: solve(flat, *sets, None, []))
+        return wide_caps.solve(
+            geometry, sets, weights, dual.steps, lambda *sets: solve(flat, *sets, None, [])
+        )
     if isinstance(unscaled(geometry)[0], ConstantCurvature) and problem.nu is None and sets.radii is None:
         return active_set.solve(geometry, sets, solver)
     return newton.solve(geometry, sets, problem.nu, solver)

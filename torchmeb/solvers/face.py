@@ -12,7 +12,12 @@ ITERATIONS_PER_SYNC = 3
 
 
 def solve_on_face(
-    hessian: LinearMap | None, normals: Tensor, real: Tensor, force: Tensor, levels: Tensor | None, accuracy: float
+    hessian: LinearMap | None,
+    normals: Tensor,
+    real: Tensor,
+    force: Tensor,
+    levels: Tensor | None,
+    accuracy: float,
 ) -> tuple[Tensor, Tensor]:
     """w and β with H w + Σ βᵢ nᵢ = force, Σ βᵢ = 0, and ⟨nᵢ, w⟩ − levelᵢ the same for every real normal.
 

@@ -43,7 +43,9 @@ class _Search(PerSet):
     stalls: Tensor
 
 
-def solve(geometry: Geometry, sets: Sets, nu: float | None, solver: Exact, start: Tensor | None = None) -> Estimate:
+def solve(
+    geometry: Geometry, sets: Sets, nu: float | None, solver: Exact, start: Tensor | None = None
+) -> Estimate:
     base = take(sets.codes, sets.first()) if start is None else start
     chart = geometry.chart(base, sets.codes)
     budget = None if nu is None else outlier_budget(sets.present, nu, base)
@@ -53,8 +55,20 @@ def solve(geometry: Geometry, sets: Sets, nu: float | None, solver: Exact, start
     unknown = torch.full_like(weights[:, 0], math.inf)
     origin = torch.arange(len(base), device=base.device)
     history = torch.stack([chart.distances] * 2, 1)
-    search = _Search(origin, budget, base, torch.zeros_like(chart.vectors[:, 0]), weights, history, unknown, unknown, 0 * origin)
-    result = Estimate(base.clone(), weights.clone(), torch.zeros_like(unknown), 0 * origin, origin < 0, origin < 0)
+    search = _Search(
+        origin,
+        budget,
+        base,
+        torch.zeros_like(chart.vectors[:, 0]),
+        weights,
+        history,
+        unknown,
+        unknown,
+        0 * origin,
+    )
+    result = Estimate(
+        base.clone(), weights.clone(), torch.zeros_like(unknown), 0 * origin, origin < 0, origin < 0
+    )
 
     for count in range((solver.max_steps or MAX_STEPS) + 1):
         if count:
@@ -65,10 +79,17 @@ def solve(geometry: Geometry, sets: Sets, nu: float | None, solver: Exact, start
         if count == (solver.max_steps or MAX_STEPS) or done.all():
             break
         moving = accepted & ~done
-        step, weights = _step(chart, sets, search, select(moving, values, 0.0), unit, moving, first=count == 0)
+        step, weights = _step(
+            chart, sets, search, select(moving, values, 0.0), unit, moving, first=count == 0
+        )
         search.base = select(accepted, chart.base, search.base)
-        search.history = select(accepted, torch.stack([chart.distances, search.history[:, 0]], 1), search.history)
-        search.step, search.weights = select(accepted, step, search.step / 3), select(moving, weights, search.weights)
+        search.history = select(
+            accepted, torch.stack([chart.distances, search.history[:, 0]], 1), search.history
+        )
+        search.step, search.weights = (
+            select(accepted, step, search.step / 3),
+            select(moving, weights, search.weights),
+        )
         live = (~done).nonzero().squeeze(-1)
         if len(live) < len(done):
             search, sets = search[live], sets[live]
@@ -90,7 +111,11 @@ def _assess(
         return values, dot(top_weights(values, sets.present, search.budget), values).squeeze(-1)
 
     values, height = merit(chart.distances)
-    rounding = dot(search.weights, chart.errors()).squeeze(-1) + chart.geometry.resolution(chart.base) + 4 * eps * upper
+    rounding = (
+        dot(search.weights, chart.errors()).squeeze(-1)
+        + chart.geometry.resolution(chart.base)
+        + 4 * eps * upper
+    )
     noise = rounding / unit.squeeze(-1)
     # Comparing with the last two centres lets a full step cross a ridge of the maximum.
     reference = torch.maximum(merit(search.history[:, 0])[1], merit(search.history[:, 1])[1])
@@ -101,15 +126,22 @@ def _assess(
     error = norm(combine(search.weights, chart.vectors) / unit).maximum(imbalance / 2)
     if sets.radii is not None:
         error = error.maximum((upper - lower) / unit.squeeze(-1) / 4)
-    better = (upper < search.upper - rounding) | ((upper <= search.upper + 2 * rounding) & (error < search.error))
+    better = (upper < search.upper - rounding) | (
+        (upper <= search.upper + 2 * rounding) & (error < search.error)
+    )
     progress = better & ((error < search.error / 2) | (upper < search.upper - rounding))
     search.stalls = torch.where(progress, 0, search.stalls + 1)
-    search.upper, search.error = torch.where(better, upper, search.upper), torch.where(better, error, search.error)
+    search.upper, search.error = (
+        torch.where(better, upper, search.upper),
+        torch.where(better, error, search.error),
+    )
 
     weights = reweighted(search.weights, chart.distances, sets.radii, 1)
     closed = upper - lower <= (1e-11 + 64 * eps) * upper + 8 * rounding
     result.lower[origin] = lower
-    for name, value in dict(center=chart.base, weights=weights, finished=closed, spread=chart.beyond_equator().any(-1)).items():
+    for name, value in dict(
+        center=chart.base, weights=weights, finished=closed, spread=chart.beyond_equator().any(-1)
+    ).items():
         getattr(result, name)[origin] = select(better, value, getattr(result, name)[origin])
     done = (search.error <= noise + 64 * eps) | (search.stalls >= torch.where(search.error < eps**0.5, 3, 16))
     if tol is not None:
@@ -126,7 +158,9 @@ def _step(
 
     def optimal(whitened: Tensor, weights: Tensor) -> Tensor:
         size = dot(weights, whitened.square().sum(-1)).clamp(min=1).unsqueeze(-1)
-        rows = torch.cat([whitened / size.sqrt(), values.unsqueeze(-1) / size, torch.ones_like(values).unsqueeze(-1)], -1)
+        rows = torch.cat(
+            [whitened / size.sqrt(), values.unsqueeze(-1) / size, torch.ones_like(values).unsqueeze(-1)], -1
+        )
         return simplex.maximise(rows, weights, sets.present, budget=search.budget)[0]
 
     weights = optimal(vectors, search.weights) if first or chart.geometry.flat else search.weights
@@ -135,7 +169,9 @@ def _step(
         hessian = _guarded(chart.hessian(weights), moving)
         free = (weights > 0) & (weights < cap)
         index, real = members(free)
-        step, _ = solve_on_face(hessian, take(vectors, index), real, combine(weights, vectors), take(values, index) / 2, 1e-5)
+        step, _ = solve_on_face(
+            hessian, take(vectors, index), real, combine(weights, vectors), take(values, index) / 2, 1e-5
+        )
         whitened, restore = _secant_metric(vectors, step, hessian)
         previous, weights = weights, optimal(whitened, weights)
         step = restore(combine(weights, whitened))
@@ -150,7 +186,9 @@ def _guarded(hessian: LinearMap, moving: Tensor) -> LinearMap:
     return lambda step: select(moving, hessian(step), step)
 
 
-def _secant_metric(vectors: Tensor, step: Tensor, hessian: LinearMap) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+def _secant_metric(
+    vectors: Tensor, step: Tensor, hessian: LinearMap
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """One BFGS update of a multiple of the identity, to B with B step = H step.
 
     Gives the vectors in coordinates where ⟨v, B⁻¹v⟩ is the squared norm, and the map from those to B⁻¹v.

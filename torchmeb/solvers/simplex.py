@@ -54,7 +54,12 @@ def maximise(
             state.pivot(max_rounds, budget is not None)
         live, size = torch.stack([(~state.done).sum(), (state.basis >= 0).sum(-1).amax()]).tolist()
         if 3 * live <= 2 * len(state.done):  # dropping sets copies the rest, so wait until it pays
-            weights[state.origin], rounds[state.origin] = state.weights.clamp(min=0), state.rounds
+            # At a degenerate vertex, rounding leaves crumbs on points that are not level.
+            crumb = 0 if budget is None else 8 * epsilon(rows) * state.cap.clamp(max=1)
+            weights[state.origin], rounds[state.origin] = (
+                state.weights * (state.weights > crumb),
+                state.rounds,
+            )
             converged[state.origin] = state.converged
             if live == 0:
                 return weights, rounds.view(sets), converged.view(sets)
@@ -128,7 +133,9 @@ class _Pivoting(PerSet):
         residuals, held = scores.gather(-1, slots), self.weights.gather(-1, slots)
 
         frozen = self.done
-        unlevel = residuals[:, :-1].abs().amax(-1, keepdim=True).maximum(residuals[:, -1:].abs() * self.pending)
+        unlevel = (
+            residuals[:, :-1].abs().amax(-1, keepdim=True).maximum(residuals[:, -1:].abs() * self.pending)
+        )
         self._judge(worst.maximum(unlevel), max_rounds)
         # A set that has just converged takes one more step without a new point, as iterative refinement.
         edges = take(self.rows, slots) - take(self.rows, anchor)
@@ -154,7 +161,9 @@ class _Pivoting(PerSet):
         relaxed = torch.where(error <= self.ceiling, 1.1 * self.tolerance, self.tolerance)
         self.tolerance = relaxed.minimum(self.ceiling)
 
-    def _direction(self, edges: Tensor, residuals: Tensor, from_cap: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+    def _direction(
+        self, edges: Tensor, residuals: Tensor, from_cap: Tensor, frozen: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Newton's step for the basis and the entering point. Free slots have zero edges, and so stay put."""
         gram = edges @ mirror(-edges).mT
         gram.diagonal(dim1=-2, dim2=-1).add_(self.ridge)
@@ -174,7 +183,9 @@ class _Pivoting(PerSet):
         concave = 2 * schur > self.ridge * (1 + dot(shadow, shadow))
         amount = torch.where(concave, gain / schur, torch.where(gain < 0, -2.0, 2.0))
         amount = torch.where(enters, amount, 0.0)
-        return torch.cat([correction - amount * shadow, amount], -1).masked_fill_(frozen | failed, 0.0), enters
+        return torch.cat([correction - amount * shadow, amount], -1).masked_fill_(
+            frozen | failed, 0.0
+        ), enters
 
     def _exchange(self, enters: Tensor, blocked: Tensor, stopped: Tensor) -> None:
         self.basis.masked_fill_(blocked & (self.basis == stopped), -1)

@@ -22,7 +22,9 @@ LONG_CALL = 10**9
 """Operations after which the caller must be free to notice Ctrl-C."""
 
 
-def solve(space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool) -> tuple[Outputs, bool]:
+def solve(
+    space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool
+) -> tuple[Outputs, bool]:
     """The balls, and whether any set is empty or unsolved. A mask without columns is all True."""
     sets, n, width = points.shape
     count = torch.get_num_threads()
@@ -46,7 +48,9 @@ def _scan_workspace(width: int, keep: int) -> tuple[np.ndarray, ...]:
     return block, np.empty(width), np.empty(2 * keep + BLOCK + 1), np.empty(2 * keep + BLOCK + 1, np.int64)
 
 
-def _across_sets(space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool) -> tuple[Outputs, bool]:
+def _across_sets(
+    space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool
+) -> tuple[Outputs, bool]:
     sets, n, width = points.shape
     width -= space.kind == LORENTZ
     support = min(n, width + 1)
@@ -54,7 +58,13 @@ def _across_sets(space: Space, points: np.ndarray, mask: np.ndarray, solver: Exa
     keep, most = n if n <= 1.5 * keep else keep, 128 + 2 * width
     # An odd length keeps the rows of the pool out of each other's cache sets.
     capacity = (max(min(n, support + 2 * most), support + 1) + 7) // 8 * 8 | 8
-    limits = ((solver.tol or 0.0) / space.scale, solver.max_steps or 200 * (support + 10), keep, most, verbatim)
+    limits = (
+        (solver.tol or 0.0) / space.scale,
+        solver.max_steps or 200 * (support + 10),
+        keep,
+        most,
+        verbatim,
+    )
     count = max(min(torch.get_num_threads(), sets, points.size // NUMBERS_PER_THREAD), 1)
     size = 8 * count * (capacity * (width + support) + support**2)
     require_memory(size, torch.device("cpu"), f"A support of up to {support:,} points")
@@ -70,13 +80,19 @@ def _across_sets(space: Space, points: np.ndarray, mask: np.ndarray, solver: Exa
         space_for = (*map(np.empty, shapes), np.empty((4, capacity), np.int64), *_scan_workspace(width, most))
         for start in starts:
             if not stop[0]:
-                unusual.append(kernel.solve_sets(space, points, mask, start, min(start + chunk, sets), limits, space_for, out, stop))
+                unusual.append(
+                    kernel.solve_sets(
+                        space, points, mask, start, min(start + chunk, sets), limits, space_for, out, stop
+                    )
+                )
 
     threads.run(work, count, long=cost > LONG_CALL)
     return out, any(unusual)
 
 
-def _across_points(space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool, out: Outputs) -> None:
+def _across_points(
+    space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool, out: Outputs
+) -> None:
     """Solve a growing subset, and let the threads scan the whole set for points outside its ball."""
     n, width = points.shape
     keep = 256 + 4 * width
@@ -102,11 +118,15 @@ def _across_points(space: Space, points: np.ndarray, mask: np.ndarray, solver: E
         if radius <= own_radius + own_gap or radius - lower <= (solver.tol or 0) / 2 or len(outside) == 0:
             centers[:], weights[0, subset] = part[0], part[3][0]
             gap = kernel.store_above(gaps, 0, kernel.store_above(radii, 0, radius) - lower)
-            statuses[0] = part[5][0] if solver.tol is None else Status.OK if gap <= solver.tol else Status.STEP_LIMIT
+            statuses[0] = (
+                part[5][0] if solver.tol is None else Status.OK if gap <= solver.tol else Status.STEP_LIMIT
+            )
             return
         subset = np.concatenate([subset, outside])
     # The rare cases are the plain kernel's to judge.
-    for field, value in zip(out, _across_sets(space, points[None], mask[None], solver, verbatim)[0], strict=True):
+    for field, value in zip(
+        out, _across_sets(space, points[None], mask[None], solver, verbatim)[0], strict=True
+    ):
         field[:] = value
 
 

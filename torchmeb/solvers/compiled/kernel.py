@@ -9,7 +9,16 @@ from torchmeb.ball import Status
 from torchmeb.solvers.compiled import pivoting
 from torchmeb.solvers.compiled.jit import BLOCK, EPS, FLAT, LORENTZ, SPHERE, Array, Space, jit
 from torchmeb.solvers.compiled.pivoting import PLACES, SLOTS, SUPPORT, WEIGHTS, fill_column, improve
-from torchmeb.solvers.compiled.scan import CENTER_FACTOR, CENTER_SCALE, FACTORS, SCALES, arc, conformal, measure, scan
+from torchmeb.solvers.compiled.scan import (
+    CENTER_FACTOR,
+    CENTER_SCALE,
+    FACTORS,
+    SCALES,
+    arc,
+    conformal,
+    measure,
+    scan,
+)
 
 OK, STEP_LIMIT, NONCONVEX, EMPTY = (int(status) for status in list(Status)[:4])
 UNSOLVED = -1
@@ -34,7 +43,9 @@ def _sample_mean(points: Array, mask: Array, skip: int, factors: Array, center: 
 
 
 @jit()
-def _admit(space: Space, points: Array, places: Array, found: int, count: int, prepared: bool, work: tuple) -> None:
+def _admit(
+    space: Space, points: Array, places: Array, found: int, count: int, prepared: bool, work: tuple
+) -> None:
     """Append the points at `places` to the pool."""
     pool, _, _, reals, integers, block = work[:6]
     skip = 1 if space.kind == LORENTZ else 0
@@ -68,7 +79,9 @@ def _keep_support(pool: Array, size: int, reals: Array, integers: Array) -> None
 
 
 @jit()
-def _barycenter(space: Space, pool: Array, size: int, reals: Array, support: Array, objective: float, center: Array) -> float:
+def _barycenter(
+    space: Space, pool: Array, size: int, reals: Array, support: Array, objective: float, center: Array
+) -> float:
     """The centre's y, as offsets from the heaviest point. Gives the factor from y to the model's coordinates."""
     masses, total, heaviest = reals[pivoting.SHADOW], 0.0, 0
     for k in range(size):
@@ -103,7 +116,14 @@ def _all_copies(points: Array, mask: Array, place: int) -> bool:
 
 @jit()
 def _solve_set(
-    space: Space, points: Array, mask: Array, rounded: Array, marks: Array, limits: tuple, work: tuple, stop: Array
+    space: Space,
+    points: Array,
+    mask: Array,
+    rounded: Array,
+    marks: Array,
+    limits: tuple,
+    work: tuple,
+    stop: Array,
 ) -> tuple[int, float, float, int, int, int]:
     """Gives the status, the radius, a lower bound, the pivots, and the sizes of the pool and the support."""
     pool, columns, factor, reals, integers, block, center, values, places = work
@@ -194,7 +214,15 @@ def store_above(target: Array, position: int, value: float) -> float:
 
 @jit()
 def solve_sets(
-    space: Space, points: Array, mask: Array, first: int, last: int, limits: tuple, work: tuple, out: tuple, stop: Array
+    space: Space,
+    points: Array,
+    mask: Array,
+    first: int,
+    last: int,
+    limits: tuple,
+    work: tuple,
+    out: tuple,
+    stop: Array,
 ) -> int:
     """Fill `out`, whose weights start as zeros, for the sets in a range. Counts those empty or unsolved."""
     centers, radii, gaps, weights, steps, statuses = out
@@ -211,7 +239,9 @@ def solve_sets(
             total += reals[WEIGHTS, k]
         for k in range(size):
             weights[b, integers[PLACES, integers[SUPPORT, k]]] = reals[WEIGHTS, k] / total
-        gap = store_above(gaps, b, (store_above(radii, b, radius * space.scale) - lower * space.scale) * (1 + EPS))
+        gap = store_above(
+            gaps, b, (store_above(radii, b, radius * space.scale) - lower * space.scale) * (1 + EPS)
+        )
         if tol > 0 and (status == OK or status == STEP_LIMIT):
             status = OK if gap <= tol else STEP_LIMIT
         statuses[b] = status

@@ -41,7 +41,12 @@ def _score(columns: Array, slots: Array, weights: Array, size: int, count: int, 
         scores[i] = 0.0
     for k in range(0, size, 2):
         other = min(k + 1, size - 1)
-        a, b, x, y = columns[slots[k]], columns[slots[other]], weights[k], weights[other] if other > k else 0.0
+        a, b, x, y = (
+            columns[slots[k]],
+            columns[slots[other]],
+            weights[k],
+            weights[other] if other > k else 0.0,
+        )
         for i in range(count):
             scores[i] += x * a[i] + y * b[i]
 
@@ -76,7 +81,10 @@ def _remove(factor: Array, size: int, leaving: int, cosines: Array, sines: Array
             new[j] = old[j]
         carry = old[first - 1] - shift
         for j in range(first - 1, k - 1):
-            new[j], carry = cosines[j] * carry + sines[j] * old[j + 1], cosines[j] * old[j + 1] - sines[j] * carry
+            new[j], carry = (
+                cosines[j] * carry + sines[j] * old[j + 1],
+                cosines[j] * old[j + 1] - sines[j] * carry,
+            )
         new[k - 1] = length = math.sqrt(carry * carry + old[k] * old[k])
         cosines[k - 1], sines[k - 1] = carry / length, old[k] / length
 
