@@ -13,7 +13,7 @@ def first_order_only(values: Tensor) -> Tensor:
     return _Guard.apply(values)
 
 
-def refuse_second_derivative(*_: Any) -> NoReturn:
+def refuse_second_derivative(ctx: Any, *grad_outputs: Any) -> NoReturn:
     raise RuntimeError(
         "torchmeb has no second derivative here: balls, and distances between matrices, are differentiable "
         "once. Detach the gradient, or take finite differences of it."

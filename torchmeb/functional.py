@@ -1,7 +1,7 @@
 """The public functions: read the input, name the geometry, solve, and report."""
 
 import math
-import operator
+import numbers
 from typing import Any
 
 import geoopt
@@ -96,9 +96,9 @@ def grouped_balls(
     index = inputs.as_index(index, shape, points)
     if num_groups is None:
         num_groups = max(int(index.max()) + 1, 0) if len(index) else 0
-    elif operator.index(num_groups) < 0:
-        raise ValueError(f"num_groups must not be negative, but is {num_groups}.")
-    return _balls(points, manifold, shape, index, radii, nu, solver, operator.index(num_groups), check)
+    elif not isinstance(num_groups, (numbers.Integral, torch.SymInt)) or num_groups < 0:
+        raise ValueError(f"num_groups must be a non-negative integer or None, not {num_groups!r}.")
+    return _balls(points, manifold, shape, index, radii, nu, solver, num_groups, check)
 
 
 def distance(x: Any, y: Any, manifold: geoopt.Manifold | None = None) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchmeb.ball import Status
 from torchmeb.geometry.base import Chart, Geometry, select, take
-from torchmeb.precision import epsilon, nonzero
+from torchmeb.precision import epsilon, nonzero, pinned
 from torchmeb.solvers import newton
 from torchmeb.solvers.certificate import outlier_budget, reweighted
 from torchmeb.solvers.driver import clean_sets
@@ -114,9 +114,8 @@ def _on_support(
         geometry = problem.geometry(points, tensors, dtype)
         base, codes = geometry.encode(center.clone()), geometry.encode(support)
         # A centre that is one of the points must be at distance 0, not at a rounding error's.
-        heaviest = weights.argmax(-1)
-        is_point = (take(support, heaviest) == center).reshape(len(center), -1).all(-1)
-        chart = geometry.chart(base + select(is_point, take(codes, heaviest) - base, 0.0).detach(), codes)
+        share, heaviest = weights.max(-1)
+        chart = geometry.chart(select(share == 1, pinned(base, take(codes, heaviest)), base), codes)
         outputs, cotangents, force = [chart.distances], [], None
         if solved.center_gradient is not None or boundary is not None:
             vectors = chart.vectors

@@ -1,7 +1,7 @@
 """Labelled points as padded batches of groups of similar size, so that the work follows the number of points."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,9 +22,6 @@ class _Bucket(NamedTuple):
     """`(groups, size)` positions among all the points."""
     mask: Tensor
 
-    def gather(self, values: Tensor | None) -> Tensor | None:
-        return None if values is None else values.flatten(0, 1)[self.places]
-
     def scatter(self, whole: Tensor, part: Tensor) -> None:
         whole.flatten(0, 1)[self.places[self.mask]] = part[self.mask]
 
@@ -43,7 +40,7 @@ def solve(
     ball = driver.empty_balls(problem.geometry(points, tensors, dtype), points, shape[0] * shape[1], dtype)
     for bucket in _buckets(index, problem.groups):
         part = driver.solve(
-            problem, points.flatten(0, 1)[bucket.places], bucket.mask, bucket.gather(radii), tensors
+            problem, _rows(points, bucket.places), bucket.mask, _rows(radii, bucket.places), tensors
         )
         bucket.scatter(ball.weights, part.weights)
         for name in vars(ball).keys() - {"weights"}:
@@ -66,23 +63,23 @@ def pull_back(
     data = [points] if radii is None else [points, radii]
     totals = [target.new_zeros(target.shape) for target in ([*data, *tensors] if learnable else data)]
     for bucket in _buckets(index, problem.groups):
-        own = gradients.Solved(
-            *[
-                bucket.gather(value) * bucket.mask  # type: ignore[operator]
-                if name == "weights"
-                else bucket._replace(places=bucket.groups).gather(value)
-                for name, value in solved._asdict().items()
-            ]
+        center, status, *incoming = (
+            _rows(value, bucket.groups) for value in (solved.center, solved.status, *solved[3:])
         )
-        members = points.flatten(0, 1)[bucket.places]
+        own = gradients.Solved(center, _rows(solved.weights, bucket.places) * bucket.mask, status, *incoming)
+        members = _rows(points, bucket.places)
         parts = gradients.pull_back(
-            problem, members, bucket.mask, bucket.gather(radii), tensors, own, learnable
+            problem, members, bucket.mask, _rows(radii, bucket.places), tensors, own, learnable
         )
         for total, part in zip(totals[: len(data)], parts, strict=False):
             bucket.scatter(total, part)
         for total, part in zip(totals[len(data) :], parts[len(data) :], strict=True):
             total += part
     return totals
+
+
+def _rows(values: Any, places: Tensor) -> Any:
+    return None if values is None else values.flatten(0, 1)[places]
 
 
 def _buckets(index: Tensor, count: int) -> Iterator[_Bucket]:

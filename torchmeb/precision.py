@@ -48,6 +48,11 @@ def norm(vectors: Tensor) -> Tensor:
     return unit * torch.linalg.vector_norm(vectors / unit.unsqueeze(-1), dim=-1)
 
 
+def pinned(values: Tensor, exact: Tensor) -> Tensor:
+    """`exact`, with the gradient of `values`, which differ from it by rounding."""
+    return exact.detach() + (values - values.detach())
+
+
 def nonzero(divisors: Tensor) -> Tensor:
     """Replace zeros by ones, for a quotient whose numerator vanishes with its divisor."""
     return torch.where(divisors == 0, 1.0, divisors)

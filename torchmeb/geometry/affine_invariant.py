@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmeb.geometry.base import Chart, LinearMap, combine, select
 from torchmeb.geometry.matrices import PositiveDefinite, differences, log_gram, sensitivity, svd, symmetric
-from torchmeb.precision import epsilon, nonzero, norm
+from torchmeb.precision import epsilon, nonzero, norm, pinned
 
 
 class AffineInvariant(PositiveDefinite):
@@ -26,7 +26,7 @@ class AffineInvariant(PositiveDefinite):
     def whiten(self, base: Tensor, codes: Tensor) -> Tensor:
         """Square roots of the points, moved so that the base is the identity: exactly so for its copies."""
         roots = torch.linalg.solve_triangular(self.matrices(base), self.matrices(codes), upper=False)
-        return select((base == codes).all(-1), roots + (self.origin(roots) - roots).detach(), roots)
+        return select((base == codes).all(-1), pinned(roots, self.origin(roots)), roots)
 
 
 class AffineInvariantChart(Chart):

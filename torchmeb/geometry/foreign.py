@@ -125,10 +125,4 @@ class _Methods(torch.nn.Module):
         self.manifold: Any = manifold
 
     def forward(self, method: str, *points: Tensor) -> Tensor:
-        try:
-            return getattr(self.manifold, method)(*points)
-        except NotImplementedError as error:
-            raise TypeError(
-                f"{type(self.manifold).__name__} does not implement {method}. "
-                "Enclosing balls need a distance, a logarithm and an exponential: dist, logmap and expmap."
-            ) from error
+        return getattr(self.manifold, method)(*points)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmeb.geometry.base import Geometry, membership_tolerance, select
-from torchmeb.precision import epsilon, nonzero
+from torchmeb.precision import epsilon, nonzero, pinned
 
 
 class PositiveDefinite(Geometry):
@@ -49,7 +49,7 @@ class PositiveDefinite(Geometry):
     def moved(self, base: Tensor, root: Tensor, step: Tensor) -> Tensor:
         """The code of root rootᵀ. A point that has not moved keeps its last bit, so its distance stays 0."""
         end = cholesky(root @ root.mT).flatten(-2)
-        return select((step == 0).all(-1), end + (base - end).detach(), end)
+        return select((step == 0).all(-1), pinned(end, base), end)
 
 
 def symmetric(matrices: Tensor) -> Tensor:

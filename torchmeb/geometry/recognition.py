@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import geoopt
-import torch
 from torch import Tensor
 
 from torchmeb.geometry import bures_wasserstein, manifolds
@@ -124,9 +123,7 @@ def _describe_product(manifold: geoopt.ProductManifold) -> tuple[Spec, list[Tens
 
 
 def _foreign_state(manifold: Any) -> dict[str, Tensor]:
-    missing = [
-        name for name in ("dist", "logmap") if getattr(type(manifold), name) is getattr(geoopt.Manifold, name)
-    ]
+    missing = [name for name in ("dist", "logmap", "expmap") if _is_stub(getattr(manifold, name))]
     if missing:
         raise TypeError(
             f"{type(manifold).__name__} does not implement {' or '.join(missing)}. "
@@ -134,6 +131,10 @@ def _foreign_state(manifold: Any) -> dict[str, Tensor]:
         )
     state = {**dict(manifold.named_parameters()), **dict(manifold.named_buffers())}
     return {name: value for name, value in state.items() if value.is_floating_point()}
+
+
+def _is_stub(method: Any) -> bool:
+    return getattr(getattr(method, "__code__", None), "co_names", None) == ("NotImplementedError",)
 
 
 def _build(spec: Spec, tensors: Iterator[Tensor], shape: tuple[int, ...], precision: float) -> Geometry:

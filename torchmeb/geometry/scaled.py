@@ -81,5 +81,6 @@ def unscaled(geometry: Geometry) -> tuple[Geometry, Tensor | float]:
     """The geometry beneath any scalings, and their product."""
     scale: Tensor | float = 1.0
     while isinstance(geometry, Scaled):
-        geometry, scale = geometry.inner, scale * geometry.scale
+        scale = scale * geometry.scale
+        geometry = geometry.inner
     return geometry, scale

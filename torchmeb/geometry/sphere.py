@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmeb.geometry.base import combine, dot, membership_tolerance, take
 from torchmeb.geometry.constant_curvature import Curved
-from torchmeb.precision import epsilon, norm
+from torchmeb.precision import epsilon, pinned
 
 
 class Sphere(Curved):
@@ -67,4 +67,4 @@ class Sphere(Curved):
         """`end` normalised. A point that has not moved keeps its last bit, so its distance stays 0."""
         end = self.encode(end)
         still = (step == 0).all(-1, keepdim=True)
-        return torch.where(still, end + (start - end).detach(), end)
+        return torch.where(still, pinned(end, start), end)

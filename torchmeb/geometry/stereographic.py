@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmeb.geometry.base import Chart, combine, dot, take
 from torchmeb.geometry.constant_curvature import Curved, CurvedChart
-from torchmeb.precision import epsilon, nonzero, norm
+from torchmeb.precision import epsilon, nonzero, norm, pinned
 
 
 class Stereographic(Curved):
@@ -77,7 +77,7 @@ class Stereographic(Curved):
         bent = half - (self.curvature * length * length) * start
         shrink = torch.where(length == 0, 1.0, norm(bent).unsqueeze(-1) / nonzero(length))
         end = self.with_scale(start + (2 / scale) * bent / shrink.square())
-        return torch.where(length == 0, end + (base - end).detach(), end)
+        return torch.where(length == 0, pinned(end, base), end)
 
     def antipodal_chord(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.to_sphere(first) + self.to_sphere(second), dim=-1)

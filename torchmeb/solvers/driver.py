@@ -117,7 +117,7 @@ def _estimate(problem: Problem, geometry: Geometry, sets: Sets, dual: Ball | Non
         flat = Problem(("euclidean", 0), Exact(backend=solver.backend))
         weights = dual.weights.to(sets.codes.dtype)
         return wide_caps.solve(
-            geometry, sets, weights, dual.steps, lambda *sets: solve(flat, *sets, None, [])
+            geometry, sets, weights, dual.steps, lambda images, mask: solve(flat, images, mask, None, [])
         )
     if isinstance(unscaled(geometry)[0], ConstantCurvature) and problem.nu is None and sets.radii is None:
         return active_set.solve(geometry, sets, solver)

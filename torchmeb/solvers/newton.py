@@ -139,9 +139,13 @@ def _assess(
     weights = reweighted(search.weights, chart.distances, sets.radii, 1)
     closed = upper - lower <= (1e-11 + 64 * eps) * upper + 8 * rounding
     result.lower[origin] = lower
-    for name, value in dict(
-        center=chart.base, weights=weights, finished=closed, spread=chart.beyond_equator().any(-1)
-    ).items():
+    spread = chart.beyond_equator().any(-1)
+    for name, value in {
+        "center": chart.base,
+        "weights": weights,
+        "finished": closed,
+        "spread": spread,
+    }.items():
         getattr(result, name)[origin] = select(better, value, getattr(result, name)[origin])
     done = (search.error <= noise + 64 * eps) | (search.stalls >= torch.where(search.error < eps**0.5, 3, 16))
     if tol is not None:

@@ -16,9 +16,9 @@ class Geodesic:
     Args:
         steps: How many steps to take; with `tol`, the most to take.
         step_size: The fraction of the way to go at step k = 0, 1, ... `"harmonic"` is Theorem 1's
-            min(1, 2/(k+1)), `"constant"` is Theorem 2's 1/√(2(steps+1)), and `"auto"` is the first on Hadamard
-            spaces and the second elsewhere. `"adaptive"` takes the step that raises the lower bound most.
-            A number in (0, 1], or a function of k that returns one, is used as it is.
+            min(1, 2/(k+1)), `"constant"` is Theorem 2's 1/√(2(steps+1)), and `"auto"` is the first on
+            Hadamard spaces and the second elsewhere. `"adaptive"` takes the step that raises the lower bound
+            most. A number in (0, 1], or a function of k that returns one, is used as it is.
         tol: Stop once `gap` is at most this distance. `None` takes every step.
     """
 

@@ -204,16 +204,15 @@ def _with_room(basis: Tensor) -> Tensor:
 
 
 def _near_vertex(rows: Tensor, weights: Tensor, present: Tensor, budget: Tensor) -> Tensor:
-    """A pivot moves one point across the level. Where very many must cross, Frank–Wolfe steps move them first."""
+    """A pivot moves one point across the level. Where many must cross, Frank–Wolfe steps go first."""
 
     def look(weights: Tensor) -> tuple[Tensor, Tensor]:
         scores = project(rows, mirror(combine(weights, rows)))
         return scores, top_weights(scores, present, budget)
 
     scores, vertex = look(weights)
-    far = (vertex - weights).abs().sum(-1) * budget.squeeze(-1) > 32 + 2 * (weights > 0).logical_and(
-        weights < weight_cap(budget)
-    ).sum(-1)
+    free = ((weights > 0) & (weights < weight_cap(budget))).sum(-1)
+    far = (vertex - weights).abs().sum(-1) * budget.squeeze(-1) > 32 + 2 * free
     if not far.any():
         return weights
     blend = weights

@@ -1,7 +1,7 @@
 """Good balls for sets on a sphere that no hemisphere holds, or only just.
 
-Project stereographically from the antipode of a centre, and take the Euclidean ball of the images. Its preimage
-is a cap that holds the points and is no larger than before. Repeating that ends in a local minimum.
+Project stereographically from the antipode of a centre, and take the Euclidean ball of the images. Its
+preimage is a cap that holds the points and is no larger than before. Repeating that ends in a local minimum.
 """
 
 import math

@@ -32,7 +32,8 @@ def jit(*, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
     `reorder` lets sums vectorise. NaN and infinity keep their meaning either way.
     """
     fastmath = {"reassoc", "contract", "nsz"} if reorder else False
-    options = dict(nogil=True, error_model="numpy", fastmath=fastmath, _nrt=False, no_cfunc_wrapper=True)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
+    options["no_cfunc_wrapper"] = True
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:

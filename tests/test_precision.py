@@ -1,0 +1,151 @@
+"""Accuracy at the edges of the floating-point range, against mpmath."""
+
+import geoopt
+import mpmath
+import pytest
+import torch
+from geometries import (
+    GEODESIC,
+    LORENTZ,
+    POINCARE,
+    SPD,
+    TORCH,
+    double,
+    into_ball,
+    label,
+    onto_hyperboloid,
+    randn,
+)
+
+import torchmeb
+from torchmeb import Exact, Status, enclosing_ball
+
+mp = mpmath.mp.clone()
+mp.dps = 60
+both_back_ends = pytest.mark.parametrize("solver", [Exact(), TORCH], ids=label)
+
+
+def on_hyperboloid(point, model):
+    values = [mp.mpf(value) for value in point.tolist()]
+    square = mp.fsum(value**2 for value in values[model == "lorentz" :])
+    if model == "lorentz":
+        return [mp.sqrt(1 + square), *values[1:]]
+    return [(1 + square) / (1 - square), *[2 * value / (1 - square) for value in values]]
+
+
+def cosh_distance(x, y):
+    return x[0] * y[0] - mp.fdot(x[1:], y[1:])
+
+
+def circumradius(support):
+    """The radius of the ball whose centre is a positive mix of these points, with all on its boundary."""
+    weights = mp.lu_solve(
+        mp.matrix([[cosh_distance(x, y) for x in support] for y in support]), mp.ones(len(support), 1)
+    )
+    assert min(weights) > 0
+    return mp.acosh(1 / mp.sqrt(sum(weights)))
+
+
+@both_back_ends
+@pytest.mark.parametrize("model", ["poincare", "lorentz"])
+@pytest.mark.parametrize("radius", [1e-6, 1e-3, 1, 5, 10, 15])
+@pytest.mark.parametrize(("dtype", "accuracy"), [(torch.float64, 1e-11), (torch.float32, 2e-5)], ids=str)
+def test_hyperbolic_balls_of_any_size(model, radius, dtype, accuracy, solver):
+    directions = torch.nn.functional.normalize(randn(30, 4), dim=-1)
+    lengths = radius * (1 - torch.linspace(0, 0.2, 30).double())[:, None]
+    if model == "poincare":
+        manifold, points = geoopt.Stereographic(-1.0), (directions * (lengths / 2).tanh()).to(dtype)
+    else:
+        manifold, points = geoopt.Lorentz(1.0), onto_hyperboloid(1)(directions * lengths.sinh()).to(dtype)
+    ball = enclosing_ball(points, manifold, solver=solver)
+    center, exact = on_hyperboloid(ball.center, model), [on_hyperboloid(point, model) for point in points]
+    assert max(mp.acosh(cosh_distance(center, point)) for point in exact) <= ball.radius.item()
+    lower = circumradius([exact[i] for i in ball.weights.nonzero().flatten()])
+    assert mp.mpf(ball.radius.item()) - ball.gap.item() <= lower
+    # Float32 alone knows a point's depth only to 1e-2 once it is within 1e-6 of the boundary.
+    if not (dtype == torch.float32 and solver is TORCH and model == "poincare" and radius > 5):
+        assert ball.gap <= accuracy * ball.radius
+
+
+@both_back_ends
+def test_the_poincare_and_lorentz_models_agree(solver):
+    spatial = 20 * randn(16, 30, 5) + 15
+    lorentz = enclosing_ball(onto_hyperboloid(1)(spatial), geoopt.Lorentz(1.0), solver=solver)
+    poincare = enclosing_ball(into_ball(1)(spatial), geoopt.Stereographic(-1.0), solver=solver)
+    expected = (into_ball(1)(lorentz.center[:, 1:]), lorentz.radius, lorentz.weights)
+    torch.testing.assert_close(
+        (poincare.center, poincare.radius, poincare.weights), expected, rtol=0, atol=1e-10
+    )
+
+
+def test_distance_does_not_saturate_near_the_boundary():
+    x, y = double([1 - 2**-40, 0]), double([0, 2**-45 - 1])
+    expected = mp.acosh(cosh_distance(on_hyperboloid(x, "poincare"), on_hyperboloid(y, "poincare")))
+    assert torchmeb.distance(x, y, geoopt.Stereographic(-1.0)).item() == pytest.approx(
+        float(expected), rel=1e-13
+    )
+
+
+@both_back_ends
+def test_the_gap_admits_a_centre_that_float32_cannot_hold(solver):
+    ball = enclosing_ball(torch.tensor([[2.0**24], [2.0**24 + 2]]), solver=solver)
+    assert ball.radius.item() == pytest.approx(2, rel=1e-6)
+    assert ball.gap.item() == pytest.approx(1, rel=1e-5)
+    assert ball.radius - ball.gap <= 1
+
+
+def affine_distance(x, y):
+    inverse = mp.inverse(mp.cholesky(mp.matrix(x.tolist())))
+    values = mp.eigsy(inverse * mp.matrix(y.tolist()) * inverse.T, eigvals_only=True)
+    return mp.sqrt(mp.fsum(mp.log(value) ** 2 for value in values))
+
+
+def with_spectrum(logs, seed=0):
+    axes = torch.linalg.qr(randn(*logs.shape, logs.shape[-1], seed=seed)).Q
+    matrices = axes * logs.exp().unsqueeze(-2) @ axes.mT
+    return (matrices + matrices.mT) / 2
+
+
+@pytest.mark.parametrize(("condition", "accuracy"), [(1e4, 1e-10), (1e7, 1e-7), (1e10, 1e-4)])
+def test_wide_and_ill_conditioned_matrices(condition, accuracy):
+    logs = torch.linspace(-0.5, 0.5, 5).double() * double(condition).log() + 4 * randn(8, 1)
+    points = with_spectrum(logs)
+    ball = enclosing_ball(points, SPD.manifold())
+    assert ball.radius > 12
+    assert ball.status == Status.OK
+    assert ball.gap <= accuracy * ball.radius
+    assert max(affine_distance(ball.center, point) for point in points) <= ball.radius.item()
+    # A pair's optimum is half its distance.
+    pair = enclosing_ball(points[:2], SPD.manifold())
+    assert pair.radius.item() - pair.gap.item() <= affine_distance(*points[:2]) / 2 <= pair.radius.item()
+
+
+@pytest.mark.parametrize("case", [POINCARE, LORENTZ, SPD], ids=label)
+@pytest.mark.parametrize("solver", [Exact(), TORCH, GEODESIC], ids=label)
+def test_autocast_and_fast_matmul_do_not_lower_the_precision(case, solver):
+    points, manifold = case.sample(8, 200).float().requires_grad_(), case.manifold().float()
+
+    def solve():
+        ball = enclosing_ball(points, manifold, solver=solver)
+        return ball.radius, torch.autograd.grad(ball.radius.sum(), points)[0]
+
+    expected = solve()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        torch.testing.assert_close(solve(), expected, rtol=1e-5, atol=1e-3)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    with torch.autocast("cpu"):
+        torch.testing.assert_close(solve(), expected, rtol=0, atol=0)
+
+
+@both_back_ends
+def test_points_that_half_precision_rounds_onto_the_boundary_are_ordinary(solver):
+    points = torch.tensor([[0.9996, 0], [0, 0.5], [-0.9996, 0]]).bfloat16().requires_grad_()
+    assert points[0, 0] == 1
+    ball = enclosing_ball(points, geoopt.PoincareBall(), solver=solver)
+    assert ball.radius.item() == pytest.approx(2 * double(1 - 2**-9).atanh().item(), rel=1e-5)
+    assert torch.autograd.grad(ball.radius, points)[0].isfinite().all()
+    with pytest.raises(ValueError, match="off the manifold"):
+        enclosing_ball(points.float(), geoopt.Stereographic(-1.0), solver=solver)
