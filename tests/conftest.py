@@ -4,9 +4,7 @@ import pathlib
 import pytest
 import torch
 
-REFERENCE_DATA = pathlib.Path(
-    os.environ.get("TORCHMEB_DATA", pathlib.Path(__file__).parents[2] / "shared" / "data")
-)
+REFERENCE_DATA = pathlib.Path(os.environ.get("TORCHMEB_DATA", pathlib.Path(__file__).parents[2] / "shared" / "data"))
 
 
 def pytest_addoption(parser):

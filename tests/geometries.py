@@ -73,10 +73,7 @@ def soft_objective(distances, nu):
     if nu is None:
         return distances.max()
     squares = distances**2
-    return (
-        min(level + np.maximum(squares - level, 0).sum() / (nu * len(squares)) for level in [0, *squares])
-        ** 0.5
-    )
+    return min(level + np.maximum(squares - level, 0).sum() / (nu * len(squares)) for level in [0, *squares]) ** 0.5
 
 
 def flat_distance(x, y):
@@ -87,11 +84,7 @@ def stereographic_distance(curvature):
     def distance(x, y):
         sine = np.linalg.norm(x - y) / np.sqrt((1 + curvature * x @ x) * (1 + curvature * y @ y))
         root = abs(curvature) ** 0.5
-        return (
-            2 * sine
-            if curvature == 0
-            else 2 * (np.arcsinh if curvature < 0 else np.arcsin)(root * sine) / root
-        )
+        return 2 * sine if curvature == 0 else 2 * (np.arcsinh if curvature < 0 else np.arcsin)(root * sine) / root
 
     return distance
 
@@ -178,18 +171,14 @@ def product(name, first, first_shape, second, second_shape):
         return torch.cat([one.flatten(-len(first_shape)), other.flatten(-len(second_shape))], -1)
 
     def split(x):
-        return x[..., :size].reshape(*x.shape[:-1], *first_shape), x[..., size:].reshape(
-            *x.shape[:-1], *second_shape
-        )
+        return x[..., :size].reshape(*x.shape[:-1], *first_shape), x[..., size:].reshape(*x.shape[:-1], *second_shape)
 
     return Case(
         name,
         lambda: geoopt.ProductManifold((first.manifold(), first_shape), (second.manifold(), second_shape)),
         first.freedom + second.freedom,
         lambda z: both(first.embed(z[..., : first.freedom]), second.embed(z[..., first.freedom :])),
-        lambda x, y: np.hypot(
-            first.distance(split(x)[0], split(y)[0]), second.distance(split(x)[1], split(y)[1])
-        ),
+        lambda x, y: np.hypot(first.distance(split(x)[0], split(y)[0]), second.distance(split(x)[1], split(y)[1])),
         lambda x: both(first.isometry(split(x)[0]), second.isometry(split(x)[1])),
         hadamard=first.hadamard and second.hadamard,
     )
@@ -260,9 +249,7 @@ LORENTZ = Case(
     boost,
     kernel=True,
 )
-SPHERE = Case(
-    "sphere", geoopt.Sphere, 3, onto_cap, angle, lambda x: x @ rotation(4), kernel=True, hadamard=False
-)
+SPHERE = Case("sphere", geoopt.Sphere, 3, onto_cap, angle, lambda x: x @ rotation(4), kernel=True, hadamard=False)
 SPD = Case(
     "spd",
     geoopt.SymmetricPositiveDefinite,

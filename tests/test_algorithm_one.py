@@ -26,9 +26,7 @@ def diameter(case, points):
         (lambda k: 1 / (k + 2), lambda k: 1 / (k + 2)),
     ],
 )
-@pytest.mark.parametrize(
-    "case", [case for case in CASES if case.name in ("poincare", "lorentz", "spd")], ids=label
-)
+@pytest.mark.parametrize("case", [case for case in CASES if case.name in ("poincare", "lorentz", "spd")], ids=label)
 def test_the_iterates_are_the_papers_and_the_best_is_returned(case, step_size, formula):
     manifold, points = case.manifold(), case.sample(12, seed=1)
     path = [points[0]]
@@ -37,9 +35,7 @@ def test_the_iterates_are_the_papers_and_the_best_is_returned(case, step_size, f
         path.append(manifold.expmap(path[-1], formula(k) * manifold.logmap(path[-1], furthest)).detach())
     radii = [case.distances(center, points).max() for center in path]
     traced, traced_radii = trace_geodesic(points, manifold, Geodesic(40, step_size))
-    torch.testing.assert_close(
-        (traced, traced_radii), (torch.stack(path), double(radii)), rtol=1e-6, atol=1e-6
-    )
+    torch.testing.assert_close((traced, traced_radii), (torch.stack(path), double(radii)), rtol=1e-6, atol=1e-6)
     ball = enclosing_ball(points, manifold, solver=Geodesic(40, step_size))
     torch.testing.assert_close(ball.center, path[np.argmin(radii)], rtol=1e-6, atol=1e-6)
     assert ball.steps == 40

@@ -89,9 +89,7 @@ def test_bures_wasserstein_is_a_geoopt_manifold():
     torch.testing.assert_close(manifold.norm(x, vector), manifold.dist(x, y))
     (gradient,) = torch.autograd.grad(manifold.dist2(x.requires_grad_(), y).sum() / 2, x)
     torch.testing.assert_close(manifold.egrad2rgrad(x, gradient), -vector)
-    assert torch.autograd.gradcheck(
-        lambda x: manifold.expmap((x + x.mT) / 2, vector) + manifold.logmap(x, y), x
-    )
+    assert torch.autograd.gradcheck(lambda x: manifold.expmap((x + x.mT) / 2, vector) + manifold.logmap(x, y), x)
     assert manifold.check_point_on_manifold(manifold.projx(-y))
     assert not manifold.check_point_on_manifold(-y)
 

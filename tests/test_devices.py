@@ -56,9 +56,7 @@ def test_meta_tensors_give_shapes(case, solver):
 def test_fake_gpu_tensors_stay_on_their_device():
     with FakeTensorMode():
         points = torch.empty(7, 3, device="cuda")
-        ball = grouped_balls(
-            points, torch.zeros(7, dtype=torch.int64, device="cuda"), num_groups=2, check=False
-        )
+        ball = grouped_balls(points, torch.zeros(7, dtype=torch.int64, device="cuda"), num_groups=2, check=False)
     assert {value.device.type for value in vars(ball).values()} == {"cuda"}
 
 

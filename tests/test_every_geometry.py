@@ -53,22 +53,15 @@ def test_the_radius_is_the_distance_from_the_returned_centre(case, solver, dtype
     if dtype.itemsize == 2 and "spd" in case.name + "-spd" * (points.dim() == 4):
         points = case.embed(randn(3, 70, case.freedom) / 2).to(dtype)  # stays definite after rounding
     ball = enclosing_ball(points.to(device), manifold, solver=solver)
-    assert (
-        ball.center.dtype == ball.radius.dtype == ball.gap.dtype == torch.promote_types(dtype, torch.float32)
-    )
+    assert ball.center.dtype == ball.radius.dtype == ball.gap.dtype == torch.promote_types(dtype, torch.float32)
     assert {value.device.type for value in vars(ball).values()} == {device.type}
     assert (ball.status == Status.OK).all()
     accuracy = 1e-11 if dtype == torch.float64 else 2e-5
     for center, radius, own in zip(ball.center, ball.radius.tolist(), points, strict=True):
         furthest = case.distances(center, own).max()
-        assert (
-            furthest * (1 - (1e-6 if case.name == "sphere-projection" and dtype.itemsize < 8 else 1e-14))
-            <= radius
-        )
+        assert furthest * (1 - (1e-6 if case.name == "sphere-projection" and dtype.itemsize < 8 else 1e-14)) <= radius
         assert radius <= furthest * (1 + accuracy)
-    assert (
-        torchmeb.distance(ball.center[:, None], points.to(device), manifold) <= ball.radius[:, None]
-    ).all()
+    assert (torchmeb.distance(ball.center[:, None], points.to(device), manifold) <= ball.radius[:, None]).all()
     assert (ball.weights >= 0).all()
     torch.testing.assert_close(ball.weights.sum(-1), torch.ones_like(ball.radius))
     if solver is not GEODESIC:
@@ -87,10 +80,7 @@ def test_the_optimality_conditions_hold(case, solver, seed):
     here = (ball.weights[support].numpy() * case.distances(ball.center, points[support]) ** 2).sum()
     for point in points[:3]:
         near = ball.center + 1e-6 * (point - ball.center)
-        assert (
-            abs((ball.weights[support].numpy() * case.distances(near, points[support]) ** 2).sum() - here)
-            < 1e-9
-        )
+        assert abs((ball.weights[support].numpy() * case.distances(near, points[support]) ** 2).sum() - here) < 1e-9
 
 
 @every_exact_row
@@ -113,9 +103,7 @@ def test_isometry_permutation_duplication_and_padding_change_nothing(case, solve
 @pytest.mark.parametrize("n", [2, 7, 100, 3000])
 def test_the_back_ends_agree(case, n):
     points, mask = case.sample(8, n, seed=n), randn(8, n) > -1
-    compiled, tensors = (
-        enclosing_ball(points, case.manifold(), mask=mask, solver=solver) for solver in (None, TORCH)
-    )
+    compiled, tensors = (enclosing_ball(points, case.manifold(), mask=mask, solver=solver) for solver in (None, TORCH))
     for name in ("center", "radius", "weights", "status"):
         torch.testing.assert_close(getattr(compiled, name), getattr(tensors, name), rtol=1e-10, atol=1e-10)
 
@@ -195,9 +183,7 @@ def test_a_small_nu_is_the_hard_ball(case):
     hard = enclosing_ball(points, case.manifold())
     for nu in (0.01, 0.1):
         soft = enclosing_ball(points, case.manifold(), nu=nu)
-        torch.testing.assert_close(
-            (soft.center, soft.radius), (hard.center, hard.radius), rtol=1e-9, atol=1e-9
-        )
+        torch.testing.assert_close((soft.center, soft.radius), (hard.center, hard.radius), rtol=1e-9, atol=1e-9)
 
 
 @every_case
@@ -205,9 +191,7 @@ def test_balls_of_balls_match_an_independent_optimum(case, device):
     points, radii = case.sample(7, seed=7), randn(7).abs() / 6
     best = case.optimum(points, radii.numpy())
     for solver in [torchmeb.Geodesic(200), torchmeb.Exact()][: 1 + case.exact]:
-        ball = enclosing_ball(
-            points.to(device), case.manifold().to(device), radii=radii.to(device), solver=solver
-        )
+        ball = enclosing_ball(points.to(device), case.manifold().to(device), radii=radii.to(device), solver=solver)
         assert ball.radius.item() == pytest.approx(
             (case.distances(ball.center, points) + radii.numpy()).max(), rel=1e-11
         )

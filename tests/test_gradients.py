@@ -33,17 +33,13 @@ def gradcheck(function, *inputs):
 
 
 def gradient(ball, wrt):
-    return torch.autograd.grad(
-        (ball.center * randn(*ball.center.shape, seed=5)).sum() + ball.radius.sum(), wrt
-    )
+    return torch.autograd.grad((ball.center * randn(*ball.center.shape, seed=5)).sum() + ball.radius.sum(), wrt)
 
 
 @pytest.mark.parametrize(("case", "solver"), EXACT_ROWS, ids=label)
 def test_hard_balls_pass_gradcheck(case, solver):
     mask = randn(2, 7) > -1
-    gradcheck(
-        lambda points: enclosing_ball(points, case.manifold(), mask=mask, solver=solver), case.sample(2, 7)
-    )
+    gradcheck(lambda points: enclosing_ball(points, case.manifold(), mask=mask, solver=solver), case.sample(2, 7))
 
 
 @pytest.mark.parametrize("case", EXACT_CASES, ids=label)
@@ -55,27 +51,19 @@ def test_soft_balls_pass_gradcheck(case, nu):
 @pytest.mark.parametrize("case", EXACT_CASES, ids=label)
 def test_balls_of_balls_pass_gradcheck(case):
     radii = 0.01 + randn(2, 6).abs() / 6
-    gradcheck(
-        lambda points, radii: enclosing_ball(points, case.manifold(), radii=radii), case.sample(2, 6), radii
-    )
+    gradcheck(lambda points, radii: enclosing_ball(points, case.manifold(), radii=radii), case.sample(2, 6), radii)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"nu": 0.4}, {"radii": randn(12).abs()}], ids=["hard", "nu", "radii"]
-)
+@pytest.mark.parametrize("options", [{}, {"nu": 0.4}, {"radii": randn(12).abs()}], ids=["hard", "nu", "radii"])
 def test_groups_pass_gradcheck(options):
     index = torch.tensor([0, 3, 0, 0, 3, -1, 1, 0, 3, 0, 0, 3])
-    gradcheck(
-        lambda points: grouped_balls(points, index, POINCARE.manifold(), **options), POINCARE.sample(12)
-    )
+    gradcheck(lambda points: grouped_balls(points, index, POINCARE.manifold(), **options), POINCARE.sample(12))
 
 
 @pytest.mark.parametrize("case", CASES, ids=label)
 def test_distance_passes_gradcheck(case):
     inputs = case.sample(3, seed=1).requires_grad_(), case.sample(2, 1).requires_grad_()
-    assert torch.autograd.gradcheck(
-        lambda x, y: torchmeb.distance(x, y, case.manifold()), inputs, fast_mode=True
-    )
+    assert torch.autograd.gradcheck(lambda x, y: torchmeb.distance(x, y, case.manifold()), inputs, fast_mode=True)
 
 
 def learnable_product():
@@ -142,9 +130,7 @@ def test_a_users_manifold_gets_the_gradients_of_its_twin():
     twin = enclosing_ball(torch.view_as_real((image - 1j) / (image + 1j)), geoopt.Stereographic(double(-1.0)))
     disc = torch.view_as_complex(twin.center)
     twin = dataclasses.replace(twin, center=torch.view_as_real(1j * (1 + disc) / (1 - disc)))
-    by_points, by_unit = gradient(
-        enclosing_ball(points, manifold, solver=Geodesic(300)), [points, manifold.unit]
-    )
+    by_points, by_unit = gradient(enclosing_ball(points, manifold, solver=Geodesic(300)), [points, manifold.unit])
     torch.testing.assert_close(by_points, gradient(twin, points)[0], rtol=1e-6, atol=1e-7)
     torch.testing.assert_close(by_unit, twin.radius.sum())
 
@@ -160,9 +146,7 @@ def test_a_degenerate_support_gives_a_valid_subgradient(solver, dtype, noise):
     (by_center,) = torch.autograd.grad(ball.center[0], points)
     # Translating every point moves the centre alone; scaling them scales the radius.
     close = {"atol": 1e-4, "rtol": 0, "check_dtype": False}
-    torch.testing.assert_close(
-        (by_radius.sum(0), by_center.sum(0)), (double([0, 0, 0]), double([1, 0, 0])), **close
-    )
+    torch.testing.assert_close((by_radius.sum(0), by_center.sum(0)), (double([0, 0, 0]), double([1, 0, 0])), **close)
     torch.testing.assert_close((by_radius * points).sum(), double(3.0).sqrt(), **close)
 
 
@@ -194,9 +178,7 @@ def test_a_second_derivative_raises(function):
 @pytest.mark.parametrize("case", [case for case in CASES if case.kernel], ids=label)
 def test_the_second_derivative_of_a_constant_curvature_distance_is_right(case):
     inputs = case.sample(2, seed=1).requires_grad_(), case.sample(2).requires_grad_()
-    assert torch.autograd.gradgradcheck(
-        lambda x, y: torchmeb.distance(x, y, case.manifold()), inputs, fast_mode=True
-    )
+    assert torch.autograd.gradgradcheck(lambda x, y: torchmeb.distance(x, y, case.manifold()), inputs, fast_mode=True)
 
 
 def test_what_is_saved_does_not_grow_with_the_steps():
@@ -232,6 +214,4 @@ def test_activation_checkpointing_gives_the_same_gradient():
         return enclosing_ball(points, POINCARE.manifold()).center.square().sum()
 
     checkpointed = torch.utils.checkpoint.checkpoint(loss, points, use_reentrant=False)
-    torch.testing.assert_close(
-        torch.autograd.grad(checkpointed, points), torch.autograd.grad(loss(points), points)
-    )
+    torch.testing.assert_close(torch.autograd.grad(checkpointed, points), torch.autograd.grad(loss(points), points))

@@ -173,9 +173,7 @@ def test_singular_covariances_are_invalid_and_rounded_ones_are_not(manifold, dty
     assert enclosing_ball(rounded, manifold).status == Status.OK
 
 
-@pytest.mark.parametrize(
-    ("case", "backend"), [(POINCARE, "auto"), (POINCARE, "torch"), (SPD, "auto")], ids=label
-)
+@pytest.mark.parametrize(("case", "backend"), [(POINCARE, "auto"), (POINCARE, "torch"), (SPD, "auto")], ids=label)
 def test_exact_obeys_its_limits(case, backend):
     points, manifold = case.sample(20, 300), case.manifold()
     full = enclosing_ball(points, manifold, solver=Exact(backend=backend))

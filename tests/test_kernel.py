@@ -44,9 +44,7 @@ def test_the_rare_cases_of_a_large_set():
 @pytest.mark.parametrize("shape", [(1, 300_000, 3), (4, 20_000, 8), (1, 20_000, 40)])
 @pytest.mark.parametrize("noise", [0, 1e-12, 1e-6])
 def test_nearly_cospherical_points(shape, noise):
-    points = torch.nn.functional.normalize(randn(*shape), dim=-1) * (
-        1 - noise * randn(*shape[:2], 1, seed=1).abs()
-    )
+    points = torch.nn.functional.normalize(randn(*shape), dim=-1) * (1 - noise * randn(*shape[:2], 1, seed=1).abs())
     ball = enclosing_ball(points)
     assert ((points - ball.center[:, None]).norm(dim=-1) <= ball.radius[:, None]).all()
     assert ((ball.radius - ball.gap <= 1) & (ball.gap < 1e-12)).all()
@@ -55,9 +53,7 @@ def test_nearly_cospherical_points(shape, noise):
 @pytest.mark.parametrize("count", [1, 2])
 def test_it_uses_no_more_threads_than_torch(count, monkeypatch):
     used, solve_sets = set(), kernel.solve_sets
-    monkeypatch.setattr(
-        kernel, "solve_sets", lambda *values: used.add(threading.get_ident()) or solve_sets(*values)
-    )
+    monkeypatch.setattr(kernel, "solve_sets", lambda *values: used.add(threading.get_ident()) or solve_sets(*values))
     torch.set_num_threads(count)
     enclosing_ball(randn(2000, 200, 16))
     assert len(used) == count

@@ -41,9 +41,7 @@ def test_small_awkward_sets(points, center, radius, dtype, accuracy, solver):
 @pytest.mark.parametrize("scale", [1e-300, 1e-170, 1e170, 1e300])
 def test_squares_may_be_out_of_range(scale, solver):
     ball = enclosing_ball(scale * double([[0, 0], [3, 4], [1, 1]]), solver=solver)
-    assert ball.radius.item() == pytest.approx(
-        2.5 * scale, rel=1e-14 if isinstance(solver, Exact) else 0.4, abs=0
-    )
+    assert ball.radius.item() == pytest.approx(2.5 * scale, rel=1e-14 if isinstance(solver, Exact) else 0.4, abs=0)
     assert 2 * scale < ball.radius - ball.gap <= 2.5 * scale
 
 
@@ -59,9 +57,7 @@ def test_noisy_squares_end_certified(noise, solver):
 @both_back_ends
 def test_close_unit_vectors_in_float32(solver):
     points = torch.tensor([[1, 0, 0], [math.cos(1e-3), math.sin(1e-3), 0]])
-    assert enclosing_ball(points, geoopt.Sphere(), solver=solver).radius.item() == pytest.approx(
-        5e-4, rel=1e-3
-    )
+    assert enclosing_ball(points, geoopt.Sphere(), solver=solver).radius.item() == pytest.approx(5e-4, rel=1e-3)
 
 
 @pytest.mark.parametrize("metric", ["AIM", "LEM"])

@@ -73,17 +73,13 @@ def test_the_poincare_and_lorentz_models_agree(solver):
     lorentz = enclosing_ball(onto_hyperboloid(1)(spatial), geoopt.Lorentz(1.0), solver=solver)
     poincare = enclosing_ball(into_ball(1)(spatial), geoopt.Stereographic(-1.0), solver=solver)
     expected = (into_ball(1)(lorentz.center[:, 1:]), lorentz.radius, lorentz.weights)
-    torch.testing.assert_close(
-        (poincare.center, poincare.radius, poincare.weights), expected, rtol=0, atol=1e-10
-    )
+    torch.testing.assert_close((poincare.center, poincare.radius, poincare.weights), expected, rtol=0, atol=1e-10)
 
 
 def test_distance_does_not_saturate_near_the_boundary():
     x, y = double([1 - 2**-40, 0]), double([0, 2**-45 - 1])
     expected = mp.acosh(cosh_distance(on_hyperboloid(x, "poincare"), on_hyperboloid(y, "poincare")))
-    assert torchmeb.distance(x, y, geoopt.Stereographic(-1.0)).item() == pytest.approx(
-        float(expected), rel=1e-13
-    )
+    assert torchmeb.distance(x, y, geoopt.Stereographic(-1.0)).item() == pytest.approx(float(expected), rel=1e-13)
 
 
 @both_back_ends

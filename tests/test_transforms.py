@@ -36,9 +36,7 @@ def test_balls_and_distances_compile_whole(case):
         return loss_on(manifold)(points) + torchmeb.distance(points[0], points[1], manifold).sum()
 
     compiled, points = torch.compile(loss, fullgraph=True, backend="aot_eager"), case.sample(2, 9)
-    torch.testing.assert_close(
-        with_gradients(compiled, points, manifold), with_gradients(loss, points, manifold)
-    )
+    torch.testing.assert_close(with_gradients(compiled, points, manifold), with_gradients(loss, points, manifold))
 
 
 @pytest.mark.parametrize(
@@ -56,18 +54,14 @@ def test_options_cross_the_operator(options):
     manifold, points = POINCARE.manifold(), POINCARE.sample(2, 9)
     loss = loss_on(manifold, **options)
     compiled = torch.compile(loss, fullgraph=True, backend="aot_eager", dynamic=True)
-    torch.testing.assert_close(
-        with_gradients(compiled, points, manifold), with_gradients(loss, points, manifold)
-    )
+    torch.testing.assert_close(with_gradients(compiled, points, manifold), with_gradients(loss, points, manifold))
 
 
 def test_the_default_compiler(device):
     manifold = geoopt.PoincareBall(double(0.7), learnable=True).to(device)
     points, loss = POINCARE.sample(2, 9).to(device), loss_on(manifold)
     compiled = torch.compile(loss, fullgraph=True)
-    torch.testing.assert_close(
-        with_gradients(compiled, points, manifold), with_gradients(loss, points, manifold)
-    )
+    torch.testing.assert_close(with_gradients(compiled, points, manifold), with_gradients(loss, points, manifold))
 
 
 def test_what_cannot_be_traced_runs_between_graphs():
@@ -77,9 +71,7 @@ def test_what_cannot_be_traced_runs_between_graphs():
         return enclosing_ball(points, manifold, solver=Geodesic(20, lambda k: 1 / (k + 2))).radius * 2
 
     compiled = torch.compile(loss, backend="aot_eager")
-    torch.testing.assert_close(
-        with_gradients(compiled, points, manifold), with_gradients(loss, points, manifold)
-    )
+    torch.testing.assert_close(with_gradients(compiled, points, manifold), with_gradients(loss, points, manifold))
 
 
 @pytest.mark.parametrize("case", CASES, ids=label)
@@ -118,9 +110,7 @@ def test_jacobians_and_per_sample_curvature_gradients():
 
 def test_vmap_compiles():
     function, points = torch.vmap(loss_on(POINCARE.manifold())), POINCARE.sample(3, 7)
-    torch.testing.assert_close(
-        torch.compile(function, fullgraph=True, backend="aot_eager")(points), function(points)
-    )
+    torch.testing.assert_close(torch.compile(function, fullgraph=True, backend="aot_eager")(points), function(points))
 
 
 @pytest.mark.parametrize("strict", [False, True])
@@ -130,9 +120,7 @@ def test_export_saves_and_loads(strict, tmp_path):
     program = torch.export.export(layer, (POINCARE.sample(3, 7),), dynamic_shapes=sizes, strict=strict)
     torch.export.save(program, tmp_path / "ball.pt2")
     points = POINCARE.sample(5, 11)
-    torch.testing.assert_close(
-        vars(torch.export.load(tmp_path / "ball.pt2").module()(points)), vars(layer(points))
-    )
+    torch.testing.assert_close(vars(torch.export.load(tmp_path / "ball.pt2").module()(points)), vars(layer(points)))
 
 
 @pytest.mark.parametrize(

@@ -33,9 +33,7 @@ def test_spread_sets_get_a_good_ball_and_a_true_gap(solver):
     points = normalize(randn(40, 25, 3), dim=-1).requires_grad_()
     ball = enclosing_ball(points, geoopt.Sphere(), solver=solver, check=False)
     # The best centre is opposite the hull's nearest facet.
-    best = double(
-        [math.acos(scipy.spatial.ConvexHull(own).equations[:, -1].max()) for own in points.detach()]
-    )
+    best = double([math.acos(scipy.spatial.ConvexHull(own).equations[:, -1].max()) for own in points.detach()])
     assert (ball.status == Status.NONCONVEX).all()
     assert ((ball.radius - ball.gap <= best) & (best <= ball.radius)).all()
     assert (ball.radius / best).mean() < 1.03

@@ -30,9 +30,7 @@ def backward(
     """`rest` is the fields of `Solved`, then the manifold's tensors."""
     pull_back = gradients.pull_back if problem.groups is None else groups.pull_back
     with torch.no_grad(), without_autocast(points.device):
-        return tuple(
-            pull_back(problem, points, layout, radii, rest[5:], gradients.Solved(*rest[:5]), learnable)
-        )
+        return tuple(pull_back(problem, points, layout, radii, rest[5:], gradients.Solved(*rest[:5]), learnable))
 
 
 def save(ctx: Any, inputs: Sequence[Any], output: Fields) -> None:
@@ -81,8 +79,7 @@ def vectorised(
         outputs = tuple(value.unflatten(0, (size, sets)) for value in function(*folded))
     else:
         calls = [
-            function(*[value if dim is None else value.select(dim, i) for value, dim in pairs])
-            for i in range(size)
+            function(*[value if dim is None else value.select(dim, i) for value, dim in pairs]) for i in range(size)
         ]
         outputs = tuple(torch.stack(values) for values in zip(*calls, strict=True))
     return outputs, (0,) * len(outputs)

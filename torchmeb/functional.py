@@ -125,9 +125,7 @@ def distance(x: Any, y: Any, manifold: geoopt.Manifold | None = None) -> Tensor:
             f"x and y must hold points of one shape, but have shapes {tuple(x.shape)} and {tuple(y.shape)}."
         )
     if not torch.compiler.is_compiling():
-        require_memory(
-            32 * math.prod((*torch.broadcast_shapes(*leading), *shape)), x.device, "This table of distances"
-        )
+        require_memory(32 * math.prod((*torch.broadcast_shapes(*leading), *shape)), x.device, "This table of distances")
 
     spec, tensors = describe(manifold)
     result = result_dtype(torch.promote_types(x.dtype, y.dtype))

@@ -160,9 +160,7 @@ def _adjoint(
     pulls = reweighted(weights, chart.distances, radii, -1)
     hessian = None if chart.geometry.flat else chart.hessian(pulls)
     index, real = members(free)
-    step, multipliers = solve_on_face(
-        hessian, take(directions, index), real, force, None, 256 * epsilon(force)
-    )
+    step, multipliers = solve_on_face(hessian, take(directions, index), real, force, None, 256 * epsilon(force))
     return shares.scatter_add(-1, index, multipliers * real), pulls.unsqueeze(-1) * step.unsqueeze(-2)
 
 

@@ -26,28 +26,20 @@ class _Bucket(NamedTuple):
         whole.flatten(0, 1)[self.places[self.mask]] = part[self.mask]
 
 
-def solve(
-    problem: Problem, points: Tensor, index: Tensor, radii: Tensor | None, tensors: Sequence[Tensor]
-) -> Ball:
+def solve(problem: Problem, points: Tensor, index: Tensor, radii: Tensor | None, tensors: Sequence[Tensor]) -> Ball:
     """`(rows, groups)` balls from `(rows, N, *point_shape)` points. Only `vmap` makes more than one row."""
     assert problem.groups is not None
     shape = (len(points), problem.groups)
     size = 8 * shape[0] * shape[1] * (points.shape[2:].numel() + 8)
-    require_memory(
-        size, points.device, f"One ball for each of {problem.groups:,} groups (number them from 0)"
-    )
+    require_memory(size, points.device, f"One ball for each of {problem.groups:,} groups (number them from 0)")
     dtype = problem.working_dtype(points, radii, tensors)
     ball = driver.empty_balls(problem.geometry(points, tensors, dtype), points, shape[0] * shape[1], dtype)
     for bucket in _buckets(index, problem.groups):
-        part = driver.solve(
-            problem, _rows(points, bucket.places), bucket.mask, _rows(radii, bucket.places), tensors
-        )
+        part = driver.solve(problem, _rows(points, bucket.places), bucket.mask, _rows(radii, bucket.places), tensors)
         bucket.scatter(ball.weights, part.weights)
         for name in vars(ball).keys() - {"weights"}:
             getattr(ball, name)[bucket.groups] = getattr(part, name)
-    return Ball(
-        *[value if value is ball.weights else value.unflatten(0, shape) for value in vars(ball).values()]
-    )
+    return Ball(*[value if value is ball.weights else value.unflatten(0, shape) for value in vars(ball).values()])
 
 
 def pull_back(
@@ -68,9 +60,7 @@ def pull_back(
         )
         own = gradients.Solved(center, _rows(solved.weights, bucket.places) * bucket.mask, status, *incoming)
         members = _rows(points, bucket.places)
-        parts = gradients.pull_back(
-            problem, members, bucket.mask, _rows(radii, bucket.places), tensors, own, learnable
-        )
+        parts = gradients.pull_back(problem, members, bucket.mask, _rows(radii, bucket.places), tensors, own, learnable)
         for total, part in zip(totals[: len(data)], parts, strict=False):
             bucket.scatter(total, part)
         for total, part in zip(totals[len(data) :], parts[len(data) :], strict=True):

@@ -22,9 +22,7 @@ def as_points(points: Any, name: str = "points") -> Tensor:
     if tensor.dtype in _FLOATS:
         return tensor
     if tensor.is_complex() or tensor.is_floating_point() or tensor.dtype == torch.bool:
-        raise TypeError(
-            f"{name} must be real numbers of 16 bits or more, not {tensor.dtype}. Convert with .float()."
-        )
+        raise TypeError(f"{name} must be real numbers of 16 bits or more, not {tensor.dtype}. Convert with .float().")
     return tensor.to(widest_dtype(tensor.device))
 
 
@@ -35,9 +33,7 @@ def manifold_of(points: Any, manifold: geoopt.Manifold | None) -> geoopt.Manifol
 def as_mask(mask: Any, shape: torch.Size, points: Tensor) -> Tensor:
     tensor = _per_point(mask, "mask", shape, points)
     if tensor.dtype != torch.bool:
-        raise TypeError(
-            f"mask must be boolean, with True where a point is present, not {tensor.dtype}. Use .bool()."
-        )
+        raise TypeError(f"mask must be boolean, with True where a point is present, not {tensor.dtype}. Use .bool().")
     return tensor
 
 
@@ -60,9 +56,7 @@ def require_options(nu: float | None, solver: Solver | None) -> None:
     if isinstance(nu, bool) or not isinstance(nu, numbers.Real):
         raise TypeError(f"nu must be a number in (0, 1] or None, not {nu!r}.")
     if not 0 < nu <= 1:
-        raise ValueError(
-            f"nu is the share of points that may lie outside, in (0, 1], not {nu}. None is the hard ball."
-        )
+        raise ValueError(f"nu is the share of points that may lie outside, in (0, 1], not {nu}. None is the hard ball.")
     if isinstance(solver, Geodesic):
         raise ValueError("nu cannot be combined with Geodesic, which finds hard balls only. Use Exact().")
 
@@ -78,9 +72,7 @@ def as_problem(
     """Fill in the default solver, and refuse the combinations that no solver has."""
     require_options(nu, solver)
     if nu is not None and radii is not None:
-        raise ValueError(
-            "nu cannot be combined with radii: a ball of balls is always hard. Leave one of them out."
-        )
+        raise ValueError("nu cannot be combined with radii: a ball of balls is always hard. Leave one of them out.")
     if is_foreign(spec) and (nu is not None or isinstance(solver, Exact)):
         raise ValueError(
             f"{'Exact' if nu is None else 'nu'} cannot be combined with this manifold, whose curvature torchmeb "
@@ -90,9 +82,7 @@ def as_problem(
         solver = Geodesic() if is_foreign(spec) else Exact()
     problem = Problem(spec, solver, None if nu is None else float(nu), groups)
     if isinstance(solver, Exact) and solver.backend == "cpu" and not problem.uses_kernel(points, radii):
-        other = (
-            "nu" if nu is not None else "radii" if radii is not None else f"{problem.base_name()} geometry"
-        )
+        other = "nu" if nu is not None else "radii" if radii is not None else f"{problem.base_name()} geometry"
         raise ValueError(
             f'backend="cpu" cannot be combined with {other if points.is_cpu else f"points on {points.device}"}: '
             'the kernel finds hard balls of points at constant curvature, on the CPU. Use backend="auto".'
@@ -103,9 +93,7 @@ def as_problem(
 def _as_tensor(values: Any, name: str) -> Tensor:
     if isinstance(values, Tensor):
         if values.layout != torch.strided or values.is_nested:
-            raise TypeError(
-                f"{name} must be a dense tensor. Use .to_dense(), or pad the sets and pass a mask."
-            )
+            raise TypeError(f"{name} must be a dense tensor. Use .to_dense(), or pad the sets and pass a mask.")
         return values
     try:
         if isinstance(values, (list, tuple)) and _holds_tensors(values):  # stacking keeps their gradients
@@ -132,13 +120,7 @@ def _holds_tensors(values: Any) -> bool:
 def _per_point(values: Any, name: str, shape: torch.Size, points: Tensor) -> Tensor:
     tensor = _as_tensor(values, name)
     if tensor.shape != shape:
-        raise ValueError(
-            f"{name} must have one entry per point, shape {tuple(shape)}, not {tuple(tensor.shape)}."
-        )
+        raise ValueError(f"{name} must have one entry per point, shape {tuple(shape)}, not {tuple(tensor.shape)}.")
     if isinstance(values, Tensor) and tensor.device != points.device:
-        raise ValueError(
-            f"{name} is on {tensor.device}, but the points are on {points.device}. Move it with .to()."
-        )
-    return tensor.to(
-        points.device, widest_dtype(points.device) if tensor.dtype == torch.float64 else tensor.dtype
-    )
+        raise ValueError(f"{name} is on {tensor.device}, but the points are on {points.device}. Move it with .to().")
+    return tensor.to(points.device, widest_dtype(points.device) if tensor.dtype == torch.float64 else tensor.dtype)

@@ -19,9 +19,7 @@ from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Problem
 
 
-def solve(
-    problem: Problem, points: Tensor, layout: Tensor | None, radii: Tensor | None, tensors: list[Tensor]
-) -> Ball:
+def solve(problem: Problem, points: Tensor, layout: Tensor | None, radii: Tensor | None, tensors: list[Tensor]) -> Ball:
     """`points` is `(sets, n, *point_shape)`. `layout` is the mask, or the index of a problem with groups."""
     if torch.compiler.is_compiling() or _has_no_data(points):
         if not (is_foreign(problem.spec) or callable(getattr(problem.solver, "step_size", None))):
@@ -53,9 +51,7 @@ def _unflatten(names: str, counts: Sequence[int], reals: Sequence[float]) -> Pro
     spec, exact, choice = _literal(names)
     numbers: list[Any] = [None if value < 0 else value for value in (*counts, *reals)]
     steps, groups, size, tol, nu = numbers
-    return Problem(
-        spec, Exact(tol, steps, choice) if exact else Geodesic(steps, choice or size, tol), nu, groups
-    )
+    return Problem(spec, Exact(tol, steps, choice) if exact else Geodesic(steps, choice or size, tol), nu, groups)
 
 
 _literal = functools.lru_cache(maxsize=256)(ast.literal_eval)
@@ -92,9 +88,7 @@ def _pull_back_operator(
     tensors: list[Tensor],
 ) -> list[Tensor]:
     solved = (center, weights, status, center_gradient, radius_gradient)
-    return list(
-        backward(_unflatten(names, counts, reals), learnable, points, layout, radii, *solved, *tensors)
-    )
+    return list(backward(_unflatten(names, counts, reals), learnable, points, layout, radii, *solved, *tensors))
 
 
 @_solve_operator.register_fake

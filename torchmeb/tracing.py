@@ -22,12 +22,8 @@ def trace_geodesic(points: Any, manifold: geoopt.Manifold | None, solver: Geodes
     """Every iterate, `(steps + 1, *point_shape)`, and the radius about each."""
     manifold = inputs.manifold_of(points, manifold)
     points = inputs.as_points(points)
-    if enclosing_ball(points, manifold, solver=Geodesic(1, tol=torch.finfo().max)).radius.dim() or not len(
-        points
-    ):
-        raise ValueError(
-            f"A path needs one non-empty set, (n, *point_shape), not shape {tuple(points.shape)}."
-        )
+    if enclosing_ball(points, manifold, solver=Geodesic(1, tol=torch.finfo().max)).radius.dim() or not len(points):
+        raise ValueError(f"A path needs one non-empty set, (n, *point_shape), not shape {tuple(points.shape)}.")
     spec, tensors = describe(manifold)
     problem, points = Problem(spec, solver), points.unsqueeze(0)
     dtype = problem.working_dtype(points, None, tensors)

@@ -73,9 +73,7 @@ def test_distances_match_brute_force(rooted, size, polytomies):
     for _ in range(40):
         texts, clades = zip(*(random_tree(rng, size, polytomies=polytomies) for _ in range(2)), strict=True)
         expected = brute_force_distance(*map(as_splits, clades))
-        assert SPACE.distance(*parse_newick("".join(texts), rooted=rooted)) == pytest.approx(
-            expected, rel=1e-13
-        )
+        assert SPACE.distance(*parse_newick("".join(texts), rooted=rooted)) == pytest.approx(expected, rel=1e-13)
 
 
 @pytest.mark.parametrize("rooted", [False, True])
@@ -102,9 +100,7 @@ def test_geodesics_meet_the_cat0_inequality_and_pass_through_trees(rooted, lengt
 
 def test_a_very_short_branch_is_swapped_at_its_own_time():
     # AB gives way to BC at once, and DE to EF half way. Their squared lengths differ by 1e-24.
-    x, y = parse_newick(
-        "(((A:1,B:1):1e-12,C:1):1,(D:1,E:1):1,F:1); ((A:1,(B:1,C:1):1e-9):1,D:1,(E:1,F:1):1);"
-    )
+    x, y = parse_newick("(((A:1,B:1):1e-12,C:1):1,(D:1,E:1):1,F:1); ((A:1,(B:1,C:1):1e-9):1,D:1,(E:1,F:1):1);")
     (expected,) = parse_newick("((A:1,(B:1,C:1):2.4925e-10):1,(D:1,E:1):0.5,F:1);")
     assert SPACE.distance(SPACE.geodesic(x, y, 0.25), expected) < 1e-20
 

@@ -16,9 +16,7 @@ FORK = [("a", "b", 1), ("b", "c", 2), ("b", "d", 4)]
 
 def random_edges(rng, size, reach):
     """Each vertex hangs from one of the `reach` before it, so a small reach makes a deep tree."""
-    edges = [
-        (child, int(rng.integers(max(0, child - reach), child)), rng.random()) for child in range(1, size)
-    ]
+    edges = [(child, int(rng.integers(max(0, child - reach), child)), rng.random()) for child in range(1, size)]
     return [edges[index] for index in rng.permutation(len(edges))]
 
 

@@ -46,9 +46,7 @@ def test_gene_trees_writes_the_centre_of_a_file(run, tmp_path):
     genes.write_text("(A:1,B:1,(C:1,D:1):3);\n(A:1,C:1,(B:1,D:1):1);\n")
     run("gene_trees.py", genes, "--gap", 0.001, "--steps", 5000, "--out", out)
     (center,) = read_newick(out)
-    assert [BHVSpace().distance(center, tree) for tree in read_newick(genes)] == pytest.approx(
-        [2, 2], rel=1e-3
-    )
+    assert [BHVSpace().distance(center, tree) for tree in read_newick(genes)] == pytest.approx([2, 2], rel=1e-3)
 
 
 def test_gene_trees_stops_with_a_message_on_a_bad_file(run, tmp_path):

@@ -99,9 +99,7 @@ class Curved(ConstantCurvature):
         square = self.curvature * length * length / 4
         small = square.abs() < 1e-4
         angle = torch.where(small, 1.0, square).abs().sqrt()
-        tangent = (
-            angle.tanh() if self.hadamard is True else torch.where(square > 0, angle.tan(), angle.tanh())
-        )
+        tangent = angle.tanh() if self.hadamard is True else torch.where(square > 0, angle.tan(), angle.tanh())
         near = torch.where(small, square, 0.0)
         series = 1 + near * (1 / 3 + near * (2 / 15 + near * (17 / 315)))
         return step * (torch.where(small, series, tangent / angle) / 2)
@@ -146,9 +144,7 @@ class CurvedChart(Chart):
         curvature = torch.as_tensor(self.geometry.curvature, dtype=drift.dtype, device=drift.device)
         level = dot(weights, self._across()).squeeze(-1)
         pull = torch.hypot(level, curvature.sqrt() * drift)
-        spherical = torch.where(
-            level > 0, drift * (2 / (pull + level)).sqrt(), (2 * (pull - level) / curvature).sqrt()
-        )
+        spherical = torch.where(level > 0, drift * (2 / (pull + level)).sqrt(), (2 * (pull - level) / curvature).sqrt())
         return torch.where(curvature > 0, spherical, drift)
 
     def beyond_equator(self) -> Tensor:

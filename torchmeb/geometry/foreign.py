@@ -18,9 +18,7 @@ class Foreign(Geometry):
     requirement = "Points must be finite and on the manifold, so that manifold.projx leaves them in place."
     known = False
 
-    def __init__(
-        self, shape: tuple[int, ...], precision: float, manifold: Any, state: dict[str, Tensor]
-    ) -> None:
+    def __init__(self, shape: tuple[int, ...], precision: float, manifold: Any, state: dict[str, Tensor]) -> None:
         self.shape, self.precision = shape, precision
         bound = getattr(manifold, "curvature_bound", None)
         self.hadamard = bound is not None and bound <= 0

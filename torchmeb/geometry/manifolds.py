@@ -30,9 +30,7 @@ class BuresWasserstein(geoopt.Manifold):
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         geometry = _geometry(x)
-        distances = geometry.distance(
-            geometry.encode(first_order_only(x)), geometry.encode(first_order_only(y))
-        )
+        distances = geometry.distance(geometry.encode(first_order_only(x)), geometry.encode(first_order_only(y)))
         return distances[..., None, None] if keepdim else distances
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
@@ -72,9 +70,7 @@ class BuresWasserstein(geoopt.Manifold):
         ones = torch.ones(*size, dtype=dtype, device=device)
         return geoopt.ManifoldTensor(ones.tril().triu(), manifold=self)
 
-    def _check_point_on_manifold(
-        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
-    ) -> tuple[bool, str | None]:
+    def _check_point_on_manifold(self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5) -> tuple[bool, str | None]:
         valid = bool(_geometry(x).contains(x).all())
         return valid, None if valid else "`x` is not symmetric and positive definite"
 

@@ -20,9 +20,7 @@ class PositiveDefinite(Geometry):
 
     def __init__(self, shape: tuple[int, ...], precision: float) -> None:
         if shape[0] != shape[1]:
-            raise ValueError(
-                f"Positive-definite matrices must be square, but these are {shape[0]} x {shape[1]}."
-            )
+            raise ValueError(f"Positive-definite matrices must be square, but these are {shape[0]} x {shape[1]}.")
         self.shape, self.precision = shape, precision
 
     def contains(self, points: Tensor) -> Tensor:

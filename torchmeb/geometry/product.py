@@ -64,9 +64,7 @@ class Product(Geometry):
 class ProductChart(Chart):
     def __init__(self, geometry: Product, base: Tensor, codes: Tensor) -> None:
         super().__init__(geometry, base, codes)
-        self.charts: list[Chart] = [
-            factor.chart(start, ends) for factor, start, ends in geometry.each(base, codes)
-        ]
+        self.charts: list[Chart] = [factor.chart(start, ends) for factor, start, ends in geometry.each(base, codes)]
         self.distances = _together([chart.distances for chart in self.charts])
 
     @functools.cached_property
@@ -90,9 +88,7 @@ class ProductChart(Chart):
 
     def _blockwise(self, maps: list[LinearMap]) -> LinearMap:
         sizes = [chart.vectors.shape[-1] for chart in self.charts]
-        return lambda step: torch.cat(
-            [f(part) for f, part in zip(maps, step.split(sizes, -1), strict=True)], -1
-        )
+        return lambda step: torch.cat([f(part) for f, part in zip(maps, step.split(sizes, -1), strict=True)], -1)
 
 
 def _together(lengths: list[Tensor]) -> Tensor:

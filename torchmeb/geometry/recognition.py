@@ -77,9 +77,7 @@ def is_foreign(spec: Spec) -> bool:
 
 def is_twice_differentiable(spec: Spec) -> bool:
     """Whether autograd's second derivative of the distance is right. For matrices it is not."""
-    return not any(
-        name in ("affine_invariant", "log_euclidean", "bures_wasserstein") for name in _names(spec)
-    )
+    return not any(name in ("affine_invariant", "log_euclidean", "bures_wasserstein") for name in _names(spec))
 
 
 def _names(spec: Spec) -> list[str]:

@@ -66,9 +66,7 @@ def lower_bound(chart: Chart, weights: Tensor, radii: Tensor | None) -> Tensor:
     rooms = torch.where(weights > 0, reach - radii, 0.0)
     unit = nonzero(rooms.amax(-1, keepdim=True))
     rooms, distances, slack = rooms / unit, distances / unit, slack.unsqueeze(-1) / unit
-    shortfall = (
-        dot(weights, (rooms - distances) * (rooms + distances) + 4 * eps * rooms.square()) + slack.square()
-    )
+    shortfall = dot(weights, (rooms - distances) * (rooms + distances) + 4 * eps * rooms.square()) + slack.square()
     room = dot(weights, rooms)
     root = reach * (1 - 2 * eps) - unit * shortfall / (room + (room.square() - shortfall).sqrt())
     return root.squeeze(-1).nan_to_num(0.0, 0.0, 0.0).maximum(radii.amax(-1))

@@ -63,9 +63,7 @@ def valid_slots(geometry: Geometry, points: Tensor, radii: Tensor | None) -> Ten
     return valid if radii is None else valid & (radii >= 0) & (radii < math.inf)
 
 
-def clean_sets(
-    geometry: Geometry, points: Tensor, usable: Tensor, radii: Tensor | None
-) -> tuple[Tensor, Sets]:
+def clean_sets(geometry: Geometry, points: Tensor, usable: Tensor, radii: Tensor | None) -> tuple[Tensor, Sets]:
     """Fill the other slots with a usable point. A set without one becomes the origin alone."""
     first = usable.to(torch.uint8).argmax(-1)
     alive = usable.any(-1)
@@ -85,9 +83,7 @@ def _solve_tensors(
     dtype: torch.dtype,
     dual: Ball | None,
 ) -> Ball:
-    require_memory(
-        COPIES_OF_THE_POINTS * points.numel() * dtype.itemsize, points.device, "Solving these sets"
-    )
+    require_memory(COPIES_OF_THE_POINTS * points.numel() * dtype.itemsize, points.device, "Solving these sets")
     given = points.dtype
     points, radii = points.to(dtype), None if radii is None else radii.to(dtype)
     valid = valid_slots(geometry, points, radii)

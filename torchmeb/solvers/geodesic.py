@@ -36,9 +36,7 @@ def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Itera
     ranking = geometry.ranking(codes)
 
     def furthest(center: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        scores = (
-            ranking(center) if sets.radii is None else sets.reaches(geometry.distance(center[:, None], codes))
-        )
+        scores = ranking(center) if sets.radii is None else sets.reaches(geometry.distance(center[:, None], codes))
         index = scores.add_(absent).argmax(-1)
         target = take(codes, index)
         distance = geometry.distance(center, target)
@@ -58,9 +56,7 @@ def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Itera
         fraction = step if sets.radii is None else step * radius / nonzero(distance)
         moved = geometry.geodesic(center, target, fraction)
         bound, memory = raise_bound(bound, step, square), (1 - step) * memory + 1
-        weights = (weights * (1 - step).unsqueeze(-1)).scatter_add_(
-            -1, index.unsqueeze(-1), step.unsqueeze(-1)
-        )
+        weights = (weights * (1 - step).unsqueeze(-1)).scatter_add_(-1, index.unsqueeze(-1), step.unsqueeze(-1))
         # Within rounding of the boundary a step can leave the space. Its target is always inside.
         center = select(geometry.distance(moved, target) < math.inf, moved, target)
         index, target, distance, radius = furthest(center)
@@ -112,6 +108,4 @@ def _certified(geometry: Geometry, sets: Sets, state: Iterate, steps: int, tol: 
     spread = chart.beyond_equator().any(-1)
     # The margin leaves room for rounding the centre.
     finished = ~spread if tol is None else upper_bound(chart, sets, None)[0] - lower <= 0.99 * tol
-    return Estimate(
-        state.center, weights, lower, torch.full_like(spread, steps, dtype=torch.int64), finished, spread
-    )
+    return Estimate(state.center, weights, lower, torch.full_like(spread, steps, dtype=torch.int64), finished, spread)

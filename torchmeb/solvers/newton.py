@@ -43,9 +43,7 @@ class _Search(PerSet):
     stalls: Tensor
 
 
-def solve(
-    geometry: Geometry, sets: Sets, nu: float | None, solver: Exact, start: Tensor | None = None
-) -> Estimate:
+def solve(geometry: Geometry, sets: Sets, nu: float | None, solver: Exact, start: Tensor | None = None) -> Estimate:
     base = take(sets.codes, sets.first()) if start is None else start
     chart = geometry.chart(base, sets.codes)
     budget = None if nu is None else outlier_budget(sets.present, nu, base)
@@ -66,9 +64,7 @@ def solve(
         unknown,
         0 * origin,
     )
-    result = Estimate(
-        base.clone(), weights.clone(), torch.zeros_like(unknown), 0 * origin, origin < 0, origin < 0
-    )
+    result = Estimate(base.clone(), weights.clone(), torch.zeros_like(unknown), 0 * origin, origin < 0, origin < 0)
 
     for count in range((solver.max_steps or MAX_STEPS) + 1):
         if count:
@@ -79,13 +75,9 @@ def solve(
         if count == (solver.max_steps or MAX_STEPS) or done.all():
             break
         moving = accepted & ~done
-        step, weights = _step(
-            chart, sets, search, select(moving, values, 0.0), unit, moving, first=count == 0
-        )
+        step, weights = _step(chart, sets, search, select(moving, values, 0.0), unit, moving, first=count == 0)
         search.base = select(accepted, chart.base, search.base)
-        search.history = select(
-            accepted, torch.stack([chart.distances, search.history[:, 0]], 1), search.history
-        )
+        search.history = select(accepted, torch.stack([chart.distances, search.history[:, 0]], 1), search.history)
         search.step, search.weights = (
             select(accepted, step, search.step / 3),
             select(moving, weights, search.weights),
@@ -111,11 +103,7 @@ def _assess(
         return values, dot(top_weights(values, sets.present, search.budget), values).squeeze(-1)
 
     values, height = merit(chart.distances)
-    rounding = (
-        dot(search.weights, chart.errors()).squeeze(-1)
-        + chart.geometry.resolution(chart.base)
-        + 4 * eps * upper
-    )
+    rounding = dot(search.weights, chart.errors()).squeeze(-1) + chart.geometry.resolution(chart.base) + 4 * eps * upper
     noise = rounding / unit.squeeze(-1)
     # Comparing with the last two centres lets a full step cross a ridge of the maximum.
     reference = torch.maximum(merit(search.history[:, 0])[1], merit(search.history[:, 1])[1])
@@ -126,9 +114,7 @@ def _assess(
     error = norm(combine(search.weights, chart.vectors) / unit).maximum(imbalance / 2)
     if sets.radii is not None:
         error = error.maximum((upper - lower) / unit.squeeze(-1) / 4)
-    better = (upper < search.upper - rounding) | (
-        (upper <= search.upper + 2 * rounding) & (error < search.error)
-    )
+    better = (upper < search.upper - rounding) | ((upper <= search.upper + 2 * rounding) & (error < search.error))
     progress = better & ((error < search.error / 2) | (upper < search.upper - rounding))
     search.stalls = torch.where(progress, 0, search.stalls + 1)
     search.upper, search.error = (
@@ -190,9 +176,7 @@ def _guarded(hessian: LinearMap, moving: Tensor) -> LinearMap:
     return lambda step: select(moving, hessian(step), step)
 
 
-def _secant_metric(
-    vectors: Tensor, step: Tensor, hessian: LinearMap
-) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+def _secant_metric(vectors: Tensor, step: Tensor, hessian: LinearMap) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """One BFGS update of a multiple of the identity, to B with B step = H step.
 
     Gives the vectors in coordinates where ⟨v, B⁻¹v⟩ is the squared norm, and the map from those to B⁻¹v.

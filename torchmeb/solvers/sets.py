@@ -13,9 +13,7 @@ class PerSet:
     """A dataclass of tensors that lead with the sets, so that a solver can drop the finished ones."""
 
     def __getitem__(self, index: Tensor) -> Self:
-        return type(self)(
-            **{name: None if value is None else value[index] for name, value in vars(self).items()}
-        )
+        return type(self)(**{name: None if value is None else value[index] for name, value in vars(self).items()})
 
 
 @dataclasses.dataclass

@@ -133,9 +133,7 @@ class _Pivoting(PerSet):
         residuals, held = scores.gather(-1, slots), self.weights.gather(-1, slots)
 
         frozen = self.done
-        unlevel = (
-            residuals[:, :-1].abs().amax(-1, keepdim=True).maximum(residuals[:, -1:].abs() * self.pending)
-        )
+        unlevel = residuals[:, :-1].abs().amax(-1, keepdim=True).maximum(residuals[:, -1:].abs() * self.pending)
         self._judge(worst.maximum(unlevel), max_rounds)
         # A set that has just converged takes one more step without a new point, as iterative refinement.
         edges = take(self.rows, slots) - take(self.rows, anchor)
@@ -161,9 +159,7 @@ class _Pivoting(PerSet):
         relaxed = torch.where(error <= self.ceiling, 1.1 * self.tolerance, self.tolerance)
         self.tolerance = relaxed.minimum(self.ceiling)
 
-    def _direction(
-        self, edges: Tensor, residuals: Tensor, from_cap: Tensor, frozen: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _direction(self, edges: Tensor, residuals: Tensor, from_cap: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         """Newton's step for the basis and the entering point. Free slots have zero edges, and so stay put."""
         gram = edges @ mirror(-edges).mT
         gram.diagonal(dim1=-2, dim2=-1).add_(self.ridge)
@@ -183,9 +179,7 @@ class _Pivoting(PerSet):
         concave = 2 * schur > self.ridge * (1 + dot(shadow, shadow))
         amount = torch.where(concave, gain / schur, torch.where(gain < 0, -2.0, 2.0))
         amount = torch.where(enters, amount, 0.0)
-        return torch.cat([correction - amount * shadow, amount], -1).masked_fill_(
-            frozen | failed, 0.0
-        ), enters
+        return torch.cat([correction - amount * shadow, amount], -1).masked_fill_(frozen | failed, 0.0), enters
 
     def _exchange(self, enters: Tensor, blocked: Tensor, stopped: Tensor) -> None:
         self.basis.masked_fill_(blocked & (self.basis == stopped), -1)

@@ -90,9 +90,7 @@ def _descend(
 
 
 def _radius(points: Tensor, center: Tensor) -> Tensor:
-    apart, together = (
-        torch.linalg.vector_norm(points + sign * center.unsqueeze(1), dim=-1) for sign in (-1, 1)
-    )
+    apart, together = (torch.linalg.vector_norm(points + sign * center.unsqueeze(1), dim=-1) for sign in (-1, 1))
     return 2 * torch.atan2(apart, together).amax(-1)
 
 

@@ -39,9 +39,7 @@ class BHVSpace(GeodesicSpace[PhyloTree]):
         require_fraction(t)
         t = float(t)
         shared, support = _route(x, y)
-        lengths = {
-            clade: (1 - t) * x._lengths.get(clade, 0.0) + t * y._lengths.get(clade, 0.0) for clade in shared
-        }
+        lengths = {clade: (1 - t) * x._lengths.get(clade, 0.0) + t * y._lengths.get(clade, 0.0) for clade in shared}
         swapped = True
         for olds, news in support:
             old_norm, new_norm = _norm(x, olds), _norm(y, news)

@@ -134,9 +134,7 @@ class MetricTree(GeodesicSpace[Hashable]):
             lower = jumps[lower] if depths[jumps[lower]] > depth else parents[lower]
         near, far = sorted((lower, parents[lower]), key=lambda number: abs(depths[number] - depth))
         offset = float(abs(depths[near] - depth))
-        return (
-            EdgePoint(self._vertices[near], self._vertices[far], offset) if offset else self._vertices[near]
-        )
+        return EdgePoint(self._vertices[near], self._vertices[far], offset) if offset else self._vertices[near]
 
 
 def _neighbors(edges: Iterable[tuple[Hashable, Hashable, float]]) -> dict[Hashable, dict[Hashable, float]]:

@@ -32,9 +32,7 @@ def read_newick(
     """
     data = Path(path).read_bytes()
     if encoding is None:
-        encoding = next(
-            (name for name, marks in _BYTE_ORDER_MARKS.items() if data.startswith(marks)), "utf-8"
-        )
+        encoding = next((name for name, marks in _BYTE_ORDER_MARKS.items() if data.startswith(marks)), "utf-8")
     remedy = "Save it as uncompressed UTF-8, or name its encoding, such as 'cp1252' or 'utf-16-le'."
     try:
         text = data.decode(encoding)
@@ -94,9 +92,7 @@ def _require_plain_newick(text: str, source: str) -> None:
         if "[" in tree:
             raise ValueError(f"tree {number} of {source} opens a comment that never ends. Close it with ].")
         if fields := re.search(r":[^,():]*:[^,()]*", tree):
-            raise ValueError(
-                f"tree {number} of {source} has {fields[0]!r} on one branch. Keep only the branch length."
-            )
+            raise ValueError(f"tree {number} of {source} has {fields[0]!r} on one branch. Keep only the branch length.")
     if "(" not in bare:
         raise ValueError(f"There is no tree in {source}. Newick looks like (A:1,B:2,C:3);")
 

@@ -38,8 +38,7 @@ class PhyloTree:
         stem = lengths.pop(everything, 0.0)
 
         subtrees = {
-            1 << index: f"{_quoted(taxon)}:{lengths.pop(1 << index, 0.0)!r}"
-            for index, taxon in enumerate(self.taxa)
+            1 << index: f"{_quoted(taxon)}:{lengths.pop(1 << index, 0.0)!r}" for index, taxon in enumerate(self.taxa)
         }
         for clade in sorted(lengths, key=int.bit_count):
             subtrees[clade] = f"{_join(subtrees, clade)}:{lengths[clade]!r}"

@@ -61,9 +61,7 @@ def error_bound(space: GeodesicSpace[Point], points: Sequence[Point], width: flo
     """How wrong one distance or geodesic point may be, in a set within `width` of one of its points."""
     declared = float(space.rounding_error(points))
     if not 0 <= declared < math.inf:
-        raise ValueError(
-            f"{type(space).__name__}.rounding_error gave {declared}, but must be finite and not negative."
-        )
+        raise ValueError(f"{type(space).__name__}.rounding_error gave {declared}, but must be finite and not negative.")
     # One point and its copies are their own centre, with no arithmetic to go wrong.
     return declared + 32 * math.ulp(width) if width else 0.0
 

@@ -106,9 +106,7 @@ class TwoCaps(GeodesicSpace[Sequence[float]]):
 
 def _angle(start: _Vector, end: _Vector) -> float:
     # Unlike the arc cosine, this keeps its accuracy for close points.
-    return 2 * math.atan2(
-        math.dist(start, end), math.hypot(start[0] + end[0], start[1] + end[1], start[2] + end[2])
-    )
+    return 2 * math.atan2(math.dist(start, end), math.hypot(start[0] + end[0], start[1] + end[1], start[2] + end[2]))
 
 
 def _along_arc(start: _Vector, end: _Vector, t: float) -> _Vector:

@@ -19,9 +19,7 @@ from torchmeb.solvers.compiled import batches, jit, kernel
 from torchmeb.solvers.options import Exact
 
 
-def solve(
-    geometry: Geometry, points: Tensor, mask: Tensor | None, solver: Exact
-) -> tuple[Ball, Tensor | None]:
+def solve(geometry: Geometry, points: Tensor, mask: Tensor | None, solver: Exact) -> tuple[Ball, Tensor | None]:
     """The balls, and the positions of any sets that the kernel leaves to the tensor path."""
     model, scale = unscaled(geometry)
     assert isinstance(model, Euclidean | Sphere | Stereographic)

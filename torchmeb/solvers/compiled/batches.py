@@ -22,9 +22,7 @@ LONG_CALL = 10**9
 """Operations after which the caller must be free to notice Ctrl-C."""
 
 
-def solve(
-    space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool
-) -> tuple[Outputs, bool]:
+def solve(space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool) -> tuple[Outputs, bool]:
     """The balls, and whether any set is empty or unsolved. A mask without columns is all True."""
     sets, n, width = points.shape
     count = torch.get_num_threads()
@@ -118,15 +116,11 @@ def _across_points(
         if radius <= own_radius + own_gap or radius - lower <= (solver.tol or 0) / 2 or len(outside) == 0:
             centers[:], weights[0, subset] = part[0], part[3][0]
             gap = kernel.store_above(gaps, 0, kernel.store_above(radii, 0, radius) - lower)
-            statuses[0] = (
-                part[5][0] if solver.tol is None else Status.OK if gap <= solver.tol else Status.STEP_LIMIT
-            )
+            statuses[0] = part[5][0] if solver.tol is None else Status.OK if gap <= solver.tol else Status.STEP_LIMIT
             return
         subset = np.concatenate([subset, outside])
     # The rare cases are the plain kernel's to judge.
-    for field, value in zip(
-        out, _across_sets(space, points[None], mask[None], solver, verbatim)[0], strict=True
-    ):
+    for field, value in zip(out, _across_sets(space, points[None], mask[None], solver, verbatim)[0], strict=True):
         field[:] = value
 
 

@@ -43,9 +43,7 @@ def _sample_mean(points: Array, mask: Array, skip: int, factors: Array, center: 
 
 
 @jit()
-def _admit(
-    space: Space, points: Array, places: Array, found: int, count: int, prepared: bool, work: tuple
-) -> None:
+def _admit(space: Space, points: Array, places: Array, found: int, count: int, prepared: bool, work: tuple) -> None:
     """Append the points at `places` to the pool."""
     pool, _, _, reals, integers, block = work[:6]
     skip = 1 if space.kind == LORENTZ else 0
@@ -239,9 +237,7 @@ def solve_sets(
             total += reals[WEIGHTS, k]
         for k in range(size):
             weights[b, integers[PLACES, integers[SUPPORT, k]]] = reals[WEIGHTS, k] / total
-        gap = store_above(
-            gaps, b, (store_above(radii, b, radius * space.scale) - lower * space.scale) * (1 + EPS)
-        )
+        gap = store_above(gaps, b, (store_above(radii, b, radius * space.scale) - lower * space.scale) * (1 + EPS))
         if tol > 0 and (status == OK or status == STEP_LIMIT):
             status = OK if gap <= tol else STEP_LIMIT
         statuses[b] = status

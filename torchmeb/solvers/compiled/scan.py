@@ -210,9 +210,7 @@ def measure(
     for k in range(rounded.shape[1] - skip):
         center[k] = factor * rounded[0, k + skip]
         square += center[k] * center[k]
-    count, largest = scan(
-        space, points, mask, marks, center, inner / scale, keep, block, values, places, prepared
-    )
+    count, largest = scan(space, points, mask, marks, center, inner / scale, keep, block, values, places, prepared)
     # Only these two models round their coordinates on the way in.
     moved = 0.0 if space.kind == FLAT or space.kind == STEREOGRAPHIC else 6 * EPS * scale * math.sqrt(square)
     radius = 2 * arc(space.curvature, math.sqrt(scale * largest) / 2)
