@@ -1,0 +1,1 @@
+"""Many awkward sets, judged by arithmetic that shares nothing with torchmeb."""
