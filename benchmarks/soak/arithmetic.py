@@ -55,9 +55,7 @@ def cholesky(matrices):
 def inverse(lower):
     result, identity = np.zeros_like(lower), np.eye(lower.shape[-1])
     for j in range(lower.shape[-1]):
-        result[..., j, :] = (identity[j] - (lower[..., j, None, :] @ result)[..., 0, :]) / lower[
-            ..., j, j, None
-        ]
+        result[..., j, :] = (identity[j] - (lower[..., j, None, :] @ result)[..., 0, :]) / lower[..., j, j, None]
     return result
 
 

@@ -54,9 +54,7 @@ class Curved(Factor):
         if self.curvature < 0:
             return self.length * rng.uniform(2, 15, (count, 1))
         hemisphere = np.pi / 2 + rng.choice([-1, 0, 1], count) * 10 ** rng.uniform(-12, -1, count)
-        return (
-            self.length * np.where(rng.random(count) < 0.5, hemisphere, rng.uniform(1, np.pi, count))[:, None]
-        )
+        return self.length * np.where(rng.random(count) < 0.5, hemisphere, rng.uniform(1, np.pi, count))[:, None]
 
     def magnified(self, base, size, factor):
         # A curved space has no change of units, but its origin resolves a set of any smallness.

@@ -44,9 +44,7 @@ def plan(seed, constant_sets, newton_sets):
     ):
         for geometry, dtype, method in itertools.product(geometries, DTYPES, methods):
             left = math.ceil(total * methods[method] / len(geometries) / len(DTYPES))
-            most = math.ceil(
-                left / (3 if methods[method] > 0.3 else 1)
-            )  # so that a short run mixes sizes too
+            most = math.ceil(left / (3 if methods[method] > 0.3 else 1))  # so that a short run mixes sizes too
             while left:
                 n, dimension, count = sizes[rng.integers(len(sizes))]
                 count = min(count, most, left)

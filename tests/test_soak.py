@@ -1,0 +1,152 @@
+"""The soak runs, its arithmetic is as precise as it claims, and each of its counters can fire."""
+
+import dataclasses
+import functools
+import os
+import time
+from fractions import Fraction
+
+import mpmath
+import numpy as np
+import pytest
+
+from benchmarks.soak import judge, trial
+from benchmarks.soak.__main__ import main
+from benchmarks.soak.arithmetic import EPSILON, WIDE, exactly
+from benchmarks.soak.geometries import GEOMETRIES
+from benchmarks.soak.plan import Batch, plan
+from benchmarks.soak.tally import Tally
+from benchmarks.soak.watchdog import supervise
+from torchmeb import Status
+
+pytestmark = pytest.mark.skipif(EPSILON > 2.0**-63, reason="long double is no wider than float64 here")
+
+
+def small_batch(geometry="poincare-1", method="torch", family="ordinary", dtype="float64", count=60):
+    return Batch(0, 0, geometry, dtype, method, count, 5, 2, Fraction(3, 10) if method == "nu" else None, family)
+
+
+def faults_after(batch, **changes):
+    """The tally of a batch whose answers have had a function applied to some of their fields."""
+
+    def ask(*arguments, **options):
+        answer = trial.ask(*arguments, **options)
+        return dataclasses.replace(answer, **{name: change(answer) for name, change in changes.items()})
+
+    tally = Tally()
+    tally.add(batch, trial.run(batch, ask))
+    return tally.total
+
+
+def stall(*_):
+    time.sleep(600)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "sets"),
+    [
+        ("euclidean", 60),
+        ("poincare-7.3", 60),
+        pytest.param(
+            "product-spd",
+            10,
+            marks=pytest.mark.xfail(reason="matrices that differ by less than a rounding get distance 0", strict=True),
+        ),
+    ],
+)
+def test_a_tiny_soak_finds_nothing(geometry, sets, capsys):
+    assert main(f"--sets 2000 --spd-sets 100 --geometry {geometry} --method torch --workers 1".split()) == 0
+    assert f"| **all** | {sets} | 0 | 0 | 0 | 0 | 0 |" in capsys.readouterr().out
+
+
+def test_the_plan_holds_the_sets_asked_for_and_follows_its_seed():
+    assert sum(batch.count for batch in plan(3, 10**6, 0)) >= 10**6
+    assert sum(batch.count for batch in plan(3, 0, 10**4)) >= 10**4
+    assert plan(3, 500, 50) == plan(3, 500, 50) != plan(4, 500, 50)
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_long_double_agrees_with_mpmath_within_the_judges_doubt(geometry):
+    space, sets = trial.draw(small_batch(geometry, family=None, count=18))
+    first, second = sets.points[:, 0].astype(WIDE), sets.points[:, 1].astype(WIDE)
+    view = space.view(first, second)
+    doubts = judge.ROUNDINGS * EPSILON * (view.distances + view.fragility)
+    with mpmath.workdps(judge.DIGITS):
+        for i in np.flatnonzero((first != second).any(-1)):
+            exact = space.exact_distance(exactly(first[i]), exactly(second[i]))
+            assert abs(exact - exactly(view.distances[i, 0])) <= exactly(doubts[i, 0])
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_the_judges_logarithm_inverts_its_exponential(geometry):
+    space, rng = GEOMETRIES[geometry](3), np.random.default_rng(0)
+    base = space.exp(space.origin, 0.1 * space.length * rng.normal(size=(4, space.dimension)).astype(WIDE))
+    steps = 0.1 * space.length * rng.normal(size=(4, space.dimension)).astype(WIDE)
+    assert np.abs(space.view(base, space.exp(base, steps)).vectors - steps).max() < 1e-16
+
+
+CASES = [
+    ("euclidean", "cpu"),
+    ("poincare-1", "nu"),
+    ("lorentz-0.3", "radii"),
+    ("sphere", "torch"),
+    ("spd-affine-invariant", "torch"),
+]
+
+
+@pytest.mark.parametrize(("geometry", "method"), CASES)
+def test_a_shrunken_radius_leaves_points_outside(geometry, method):
+    batch = small_batch(geometry, method)
+    assert faults_after(batch)["outside"] == 0
+    assert faults_after(batch, radius=lambda answer: answer.radius * (1 - 1e-11))["outside"] > 0
+
+
+def test_one_step_down_from_a_rounded_radius_is_noticed():
+    batch = small_batch("euclidean", "cpu", dtype="float32")
+    assert faults_after(batch, radius=lambda answer: np.nextafter(answer.radius, 0))["outside"] > 0
+
+
+@pytest.mark.parametrize(("geometry", "method"), [*CASES, ("spd-bures-wasserstein", "geodesic")])
+def test_a_gap_that_is_too_small_is_a_false_certificate(geometry, method):
+    batch = small_batch(geometry, method)
+    assert faults_after(batch)["false certificate"] == 0
+    assert faults_after(batch, gap=lambda answer: answer.gap / 1000)["false certificate"] > 0
+
+
+def test_the_judge_finds_a_better_centre_than_the_one_it_is_shown():
+    # The ball encloses and claims to be within 1e-7 of its own radius, which no look at its centre refutes.
+    counts = faults_after(
+        small_batch("euclidean"),
+        center=lambda answer: answer.center + 1e-3 * answer.radius[:, None] * [0.6, 0.8],
+        radius=lambda answer: answer.radius * (1 + 1e-7),
+    )
+    assert counts["false certificate"] > 0.7 * counts["sets"]
+
+
+def test_a_nan_gradient_is_counted():
+    assert faults_after(small_batch())["non-finite gradient"] == 0
+    counts = faults_after(small_batch(), gradients=lambda answer: answer.gradients * np.nan)
+    assert counts["non-finite gradient"] == counts["sets"] > 0
+    counts = faults_after(small_batch(), curvature_gradients=lambda answer: answer.curvature_gradients * np.nan)
+    assert counts["non-finite gradient"] == 1
+
+
+def test_shortfalls_are_counted_apart():
+    for kind, status in (("invalid", Status.INVALID), ("step limit", Status.STEP_LIMIT)):
+        counts = faults_after(small_batch(), status=lambda answer, status=status: answer.status * 0 + status)
+        assert counts == {"sets": counts["sets"], kind: counts["sets"]}
+    counts = faults_after(small_batch(), gap=lambda answer: answer.gap + 1e-9)
+    assert counts == {"sets": counts["sets"], "loose gap": counts["sets"]}
+
+
+def test_a_stalled_call_is_a_hang_and_the_soak_goes_on():
+    tally = Tally()
+    for batch, result in supervise(functools.partial(trial.run, ask=stall), [small_batch()] * 2, 1, 0.2):
+        tally.add(batch, result)
+    assert tally.total == {"hang": 2}
+
+
+def test_an_exception_or_a_dead_worker_is_a_crash():
+    (_, raised), (_, fine) = supervise(int, ["seven", "7"], 1, 60)
+    ((_, died),) = supervise(os._exit, [1], 1, 60)
+    assert (raised.kind, fine, died.kind) == ("crash", 7, "crash")
