@@ -3,12 +3,13 @@
 import importlib
 from types import ModuleType
 
-from torchmeb import nn
+from torchmeb import distributed, nn
 from torchmeb.ball import Ball, BallWarning, Status
 from torchmeb.functional import distance, enclosing_ball, grouped_balls
 from torchmeb.geometry.manifolds import BuresWasserstein
 from torchmeb.nn import MinimalEnclosingBall
 from torchmeb.solvers.options import Exact, Geodesic
+from torchmeb.streaming import streaming_ball
 
 __all__ = [
     "Ball",
@@ -19,9 +20,11 @@ __all__ = [
     "MinimalEnclosingBall",
     "Status",
     "distance",
+    "distributed",
     "enclosing_ball",
     "grouped_balls",
     "nn",
+    "streaming_ball",
 ]
 
 
