@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-from typing import NamedTuple
 
 import geoopt
 import torch
@@ -21,7 +20,8 @@ _PLACES = 2**40
 """A candidate's key is its rank times this, plus its place in the shard."""
 
 
-class Shard(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Shard:
     """One rank's points, flat, and their own balls."""
 
     points: Tensor
@@ -48,7 +48,10 @@ def solve(ranks: Ranks, shard: Shard, manifold: geoopt.Manifold | None, problem:
 
 
 class _Pool:
-    """The candidates that every rank holds, in the order of the shards joined by rank."""
+    """The candidates that every rank holds, in the order of the shards joined by rank.
+
+    Its `columns` are their keys, groups and points, and their radii if there are any.
+    """
 
     def __init__(self, ranks: Ranks, shard: Shard, count: int, differentiable: bool) -> None:
         self.ranks, self.shard, self.count, self.differentiable = ranks, shard, count, differentiable

@@ -100,6 +100,16 @@ def _require_options(solver: Exact | None, max_passes: int) -> None:
 class _Reserve:
     """A bounded choice of the points seen so far, and a ball that held them all when it was solved."""
 
+    ball: Ball
+    reaches: Tensor
+    support: Tensor
+    limit: float
+    """A point that reaches beyond it changes the ball."""
+    floor: float
+    """A point that reaches beyond it is among the furthest."""
+    ceiling: int
+    """A point whose key is below it is in the sample."""
+
     def __init__(self, like: Tensor, manifold: geoopt.Manifold | None, solver: Exact) -> None:
         if is_foreign(describe(manifold)[0]):
             raise ValueError(
@@ -133,10 +143,14 @@ class _Reserve:
 
     def _solve(self, ranks: Ranks) -> None:
         ball = enclosing_ball(self.points, self.manifold, solver=self.gauge.solver, check=False)
+        if ball.status == Status.NONCONVEX and self.ball.status < Status.EMPTY:
+            # That is a local minimum, and the centre so far may lie in a better one.
+            grown = self.gauge.widened(self.ball, self.reaches_of(self.points).max())
+            if grown.radius < ball.radius:
+                ball = dataclasses.replace(grown, weights=ball.weights, status=ball.status)
         self.ball = agreed(ranks, ball)
         self.support = self.ball.weights > 0
-        self.floor: float = -math.inf
-        self.ceiling: int = torch.iinfo(torch.int64).max
+        self.floor, self.ceiling = -math.inf, torch.iinfo(torch.int64).max
         if self.ball.status >= Status.EMPTY:
             self.reaches, self.limit = self.points.new_zeros(0, dtype=self.gauge.dtype), -math.inf
             return
