@@ -1,5 +1,6 @@
 """A Lightning callback that keeps a layer's balls in step with the encoder being trained."""
 
+import functools
 import importlib
 import warnings
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchmeb.nn import BallClassifier, BallDetector, SVDDLoss
 from torchmeb.nn._base import is_present
 from torchmeb.nn._fitted import follow_curvature
+from torchmeb.ranks import Ranks
 
 __all__ = ["RefitBalls"]
 
@@ -53,12 +55,16 @@ class RefitBalls(_Callback):
             `"head"` or `"model.head"`.
         embeddings_key: Where `training_step`'s result has the embeddings, `(N, *point_shape)`.
         labels_key: Where it has a classifier's labels, `(N,)`.
+        sync_dist: Fit the embeddings of all ranks, whatever the layer's own `sync_dist` is. With `False` each
+            rank fits its own, and DDP then copies rank 0's balls to the others.
 
     Example:
         >>> callbacks = [RefitBalls("head")]  # for a module with self.head = BallClassifier(...)
     """
 
-    def __init__(self, layer: str, *, embeddings_key: str = "embeddings", labels_key: str = "labels") -> None:
+    def __init__(
+        self, layer: str, *, embeddings_key: str = "embeddings", labels_key: str = "labels", sync_dist: bool = True
+    ) -> None:
         if not isinstance(layer, str):
             raise TypeError(
                 f'layer must be the name of a layer in the LightningModule, such as "head", not a '
@@ -67,6 +73,7 @@ class RefitBalls(_Callback):
         self.layer = layer
         self.embeddings_key = embeddings_key
         self.labels_key = labels_key
+        self.sync_dist = sync_dist
         # Each batch replaces last epoch's of the same number, so a refit in mid-epoch has a whole epoch too.
         self._batches: dict[int, list[Tensor]] = {}
         self._refit_due = False
@@ -112,20 +119,34 @@ class RefitBalls(_Callback):
             trainer.num_sanity_val_steps, self._sanity_steps = self._sanity_steps, None
 
     def _refit(self, pl_module: "LightningModule") -> None:
-        if not (self._refit_due and self._batches):
+        if not self._refit_due:
             return
         self._refit_due = False
-        layer = self._find_layer(pl_module)
-        embeddings, *labels = self._finite_rows()
-        with torch.no_grad():
-            ball = layer.fit(follow_curvature(embeddings, layer.manifold), *labels)
+        layer, ranks = self._find_layer(pl_module), Ranks(enabled=self.sync_dist)
+        with ranks.jointly(), torch.no_grad():
+            columns = self._columns(ranks, pl_module.device)
+            if not columns:
+                return
+            embeddings, *labels = self._finite_rows(columns)
+            own, layer.sync_dist = layer.sync_dist, self.sync_dist
+            try:
+                ball = layer.fit(follow_curvature(embeddings, layer.manifold), *labels)
+            finally:
+                layer.sync_dist = own
         present = is_present(ball)
-        pl_module.log(f"{self.layer}/radius", ball.radius[present].mean())
-        pl_module.log(f"{self.layer}/gap", ball.gap[present].max())
+        # Lightning warns of an epoch's value that it is not asked to reduce. A maximum leaves equal ones exact.
+        log = functools.partial(pl_module.log, sync_dist=self.sync_dist, reduce_fx="max")
+        log(f"{self.layer}/radius", ball.radius[present].mean())
+        log(f"{self.layer}/gap", ball.gap[present].max())
 
-    def _finite_rows(self) -> list[Tensor]:
-        """The epoch's embeddings, and their labels if there are any."""
+    def _columns(self, ranks: Ranks, device: torch.device) -> list[Tensor]:
+        """The epoch's embeddings, and their labels if there are any. Nothing, if no rank has a batch."""
         columns = [torch.cat(column) for column in zip(*self._batches.values(), strict=True)]
+        # A rank that skipped all its batches still takes part, with none of the others' kind of rows.
+        kinds = ranks.share("RefitBalls", [column[:0].cpu().clone() for column in columns], layer=self.layer)
+        return columns or [column.to(device) for column in max(kinds, key=len)]
+
+    def _finite_rows(self, columns: list[Tensor]) -> list[Tensor]:
         if columns[0].ndim < 2 or columns[-1].shape[0] != columns[0].shape[0]:
             raise ValueError(
                 "RefitBalls needs embeddings of shape (N, *point_shape) and labels of shape (N,), but over "

@@ -1,11 +1,13 @@
 """What every loss and layer shares: the options of a solve, and the two ways to run one."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import geoopt
 import torch
 from torch import Tensor
 
+from torchmeb import distributed
 from torchmeb.ball import Ball, Status
 from torchmeb.functional import enclosing_ball, grouped_balls
 from torchmeb.geometry import point_ndim
@@ -13,6 +15,7 @@ from torchmeb.geometry.base import select
 from torchmeb.inputs import as_points, manifold_of, require_options
 from torchmeb.nn._labels import as_labels, find_groups, group_labels, has_values
 from torchmeb.nn._pickling import register_scaled_reducer
+from torchmeb.ranks import Ranks
 from torchmeb.solvers.options import Solver
 
 register_scaled_reducer()
@@ -37,7 +40,7 @@ class BallModule(torch.nn.Module):
     _shown: tuple[str, ...] = ()  # a subclass's own options, for `extra_repr`
 
     def __init__(
-        self, manifold: geoopt.Manifold | None, nu: float | None, solver: Solver | None, check: bool
+        self, manifold: geoopt.Manifold | None, nu: float | None, solver: Solver | None, check: bool, sync_dist: bool
     ) -> None:
         super().__init__()
         point_ndim(manifold)  # raises if it is no manifold
@@ -47,16 +50,26 @@ class BallModule(torch.nn.Module):
         self.nu = nu
         self.solver = solver
         self.check = check
+        self.sync_dist = sync_dist
 
     def extra_repr(self) -> str:
         options = {name: getattr(self, name) for name in (*self._shown, "nu", "solver", "check")}
+        options["sync_dist"] = self.sync_dist or None
         return ", ".join(f"{name}={value!r}" for name, value in options.items() if value is not None)
 
     def _options(self) -> dict[str, Any]:
         return {"nu": self.nu, "solver": self.solver, "check": self.check}
 
+    def _ranks(self) -> Ranks:
+        return Ranks(enabled=self.sync_dist)
+
+    def _jointly(self) -> contextlib.AbstractContextManager:
+        """Surrounds every check that precedes a solve, so that one rank never fails while the others wait."""
+        return self._ranks().jointly()
+
     def _solve(self, points: Tensor, mask: Tensor | None = None, radii: Tensor | None = None) -> Ball:
-        return enclosing_ball(points, self.manifold, mask=mask, radii=radii, **self._options())
+        solve = distributed.enclosing_ball if self.sync_dist else enclosing_ball
+        return solve(points, self.manifold, mask=mask, radii=radii, **self._options())
 
     def _solve_by_label(
         self, points: Tensor, labels: Tensor, num_classes: int | None, ignore_index: int
@@ -69,7 +82,7 @@ class BallModule(torch.nn.Module):
                 "With labels, points must be (N, *point_shape) and labels (N,), but they are "
                 f"{tuple(points.shape)} and {tuple(labels.shape)}. Flatten any batch dimensions."
             )
-        known = group_labels(labels, num_classes, ignore_index)
+        known = group_labels(self._labels_in_use(labels, num_classes, ignore_index), num_classes, ignore_index)
         index = find_groups(labels, known, ignore_index)
         if num_classes is not None:
             stray = (index < 0) & (labels != ignore_index)
@@ -82,5 +95,15 @@ class BallModule(torch.nn.Module):
                     f"Label {int(labels[stray][0])} is outside 0 to {num_classes - 1}. "
                     f"Raise num_classes, or give the point the label ignore_index={ignore_index}."
                 )
-        ball = grouped_balls(points, index, manifold, num_groups=known.shape[0], **self._options())
+        solve = distributed.grouped_balls if self.sync_dist else grouped_balls
+        ball = solve(points, index, manifold, num_groups=known.shape[0], **self._options())
         return LabelledBalls(ball, known, index)
+
+    def _labels_in_use(self, labels: Tensor, num_classes: int | None, ignore_index: int) -> Tensor:
+        """With `sync_dist`, those of every rank, so that all number their groups alike."""
+        ranks = self._ranks()
+        if ranks.size == 1:
+            return labels
+        own = (labels if num_classes is None else labels[:0]).unique().cpu()
+        every = ranks.share("the labels", own, num_classes=num_classes, ignore_index=ignore_index)
+        return torch.cat(every).to(labels.device)

@@ -56,13 +56,14 @@ class FittedModule(BallModule):
         return as_points(points)
 
     def _solve_one_set(self, points: Tensor) -> Ball:
-        points = self._own_points(points)
-        if points.ndim != 1 + point_ndim(self.manifold):
-            raise ValueError(
-                f"fit takes one set of points, (N, *point_shape), not {tuple(points.shape)}. "
-                "Flatten any batch dimensions."
-            )
-        return self._require_points(self._solve(points))
+        with self._jointly():
+            points = self._own_points(points)
+            if points.ndim != 1 + point_ndim(self.manifold):
+                raise ValueError(
+                    f"fit takes one set of points, (N, *point_shape), not {tuple(points.shape)}. "
+                    "Flatten any batch dimensions."
+                )
+            return self._require_points(self._solve(points))
 
     def _require_points(self, ball: Ball) -> Ball:
         if not is_present(ball).any():
@@ -71,9 +72,7 @@ class FittedModule(BallModule):
 
     def _stored_center(self) -> Tensor:
         if not self.fitted:
-            raise RuntimeError(
-                f"This {type(self).__name__} has no ball yet. Call fit, or load a state dict, first."
-            )
+            raise RuntimeError(f"This {type(self).__name__} has no ball yet. Call fit, or load a state dict, first.")
         return follow_curvature(self.center, self.manifold)
 
     def _require_point_shape(self, points: Tensor, center: Tensor) -> None:

@@ -24,6 +24,8 @@ class MinimalEnclosingBall(BallModule):
         solver: `Exact(...)` or `Geodesic(...)`. `None` is the exact solver wherever the geometry has one.
         check: Raise on invalid points, and warn of an uncertified ball. `False` gives NaN for an invalid
             set instead, and is what `torch.compile(fullgraph=True)`, `torch.vmap` and `torch.export` need.
+        sync_dist: Join each set with the same set on the other ranks of the default process group, as
+            `torchmeb.distributed.enclosing_ball` does. All ranks must then call the module together.
 
     Example:
         >>> ball = MinimalEnclosingBall()(torch.tensor([[1.0, 2.0], [4.0, 6.0], [2.0, 4.0]]))
@@ -38,8 +40,9 @@ class MinimalEnclosingBall(BallModule):
         nu: float | None = None,
         solver: Solver | None = None,
         check: bool = True,
+        sync_dist: bool = False,
     ) -> None:
-        super().__init__(manifold, nu, solver, check)
+        super().__init__(manifold, nu, solver, check, sync_dist)
 
     def forward(self, points: Tensor, mask: Tensor | None = None, radii: Tensor | None = None) -> Ball:
         """Find the smallest ball around each set.
@@ -72,8 +75,9 @@ class BallPool(BallModule):
         nu: float | None = None,
         solver: Solver | None = None,
         check: bool = False,
+        sync_dist: bool = False,
     ) -> None:
-        super().__init__(manifold, nu, solver, check)
+        super().__init__(manifold, nu, solver, check, sync_dist)
 
     def forward(self, points: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Pool the sets.
@@ -104,6 +108,7 @@ class BallClassifier(FittedModule):
         solver: As for `MinimalEnclosingBall`.
         check: As for `MinimalEnclosingBall`. It covers the points that make the balls; an invalid query
             gets NaN logits.
+        sync_dist: As for `MinimalEnclosingBall`. It covers `fit` and a support set; queries stay local.
 
     Attributes:
         center: `(num_classes, *point_shape)`, a buffer.
@@ -128,8 +133,9 @@ class BallClassifier(FittedModule):
         nu: float | None = None,
         solver: Solver | None = None,
         check: bool = True,
+        sync_dist: bool = False,
     ) -> None:
-        super().__init__(manifold, nu, solver, check)
+        super().__init__(manifold, nu, solver, check, sync_dist)
         if num_classes is None:
             raise ValueError("num_classes must be a positive integer, not None.")
         require_label_options(num_classes, ignore_index)
@@ -148,9 +154,7 @@ class BallClassifier(FittedModule):
         self._store(center=ball.center, radius=_radius_or_absent(ball))
         return ball
 
-    def forward(
-        self, points: Tensor, support: Tensor | None = None, support_labels: Tensor | None = None
-    ) -> Tensor:
+    def forward(self, points: Tensor, support: Tensor | None = None, support_labels: Tensor | None = None) -> Tensor:
         """Compute logits, `(*batch, num_classes)`.
 
         Args:
@@ -171,9 +175,8 @@ class BallClassifier(FittedModule):
         return radius - distance(points.unsqueeze(-1 - point_ndim(self.manifold)), center, self.manifold)
 
     def _solve_classes(self, points: Tensor, labels: Tensor) -> Ball:
-        return self._solve_by_label(
-            self._own_points(points), labels, self.num_classes, self.ignore_index
-        ).ball
+        with self._jointly():
+            return self._solve_by_label(self._own_points(points), labels, self.num_classes, self.ignore_index).ball
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *args: Any
@@ -195,6 +198,7 @@ class BallDetector(FittedModule):
         nu: The largest share of the fitted points that may be flagged. `None` flags none of them.
         solver: As for `MinimalEnclosingBall`.
         check: As for `MinimalEnclosingBall`. It covers `fit`; an invalid query gets a NaN score.
+        sync_dist: As for `MinimalEnclosingBall`. It covers `fit`; queries stay local.
 
     Attributes:
         center: `point_shape`, a buffer.
@@ -217,8 +221,9 @@ class BallDetector(FittedModule):
         nu: float | None = None,
         solver: Solver | None = None,
         check: bool = True,
+        sync_dist: bool = False,
     ) -> None:
-        super().__init__(manifold, nu, solver, check)
+        super().__init__(manifold, nu, solver, check, sync_dist)
         self._store(center=torch.empty(0), radius=torch.empty(0))
 
     @torch.no_grad()

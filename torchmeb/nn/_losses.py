@@ -32,8 +32,9 @@ class _LabelLoss(BallModule):
         nu: float | None,
         solver: Solver | None,
         check: bool,
+        sync_dist: bool,
     ) -> None:
-        super().__init__(manifold, nu, solver, check)
+        super().__init__(manifold, nu, solver, check, sync_dist)
         require_label_options(num_classes, ignore_index)
         self.num_classes = num_classes
         self.ignore_index = ignore_index
@@ -68,6 +69,8 @@ class RadiusLoss(_LabelLoss):
         nu: The largest share of each set that may lie outside its ball.
         solver: As for `MinimalEnclosingBall`.
         check: `True` raises on invalid points, and names them. The default gives a NaN loss.
+        sync_dist: Give every rank of the default process group the loss of the whole batch: each set, or each
+            label, is joined over the ranks. All ranks must then call the loss, and its backward, together.
 
     Example:
         >>> points = torch.tensor([[0.0], [1.0], [5.0], [8.0], [99.0]])
@@ -87,8 +90,9 @@ class RadiusLoss(_LabelLoss):
         nu: float | None = None,
         solver: Solver | None = None,
         check: bool = False,
+        sync_dist: bool = False,
     ) -> None:
-        super().__init__(manifold, num_classes, ignore_index, reduction, nu, solver, check)
+        super().__init__(manifold, num_classes, ignore_index, reduction, nu, solver, check, sync_dist)
 
     def forward(self, points: Tensor, labels: Tensor | None = None, *, mask: Tensor | None = None) -> Tensor:
         """Compute the loss.
@@ -98,23 +102,24 @@ class RadiusLoss(_LabelLoss):
             labels: `(N,)`.
             mask: Without labels, `(*batch, n)`: true where a point is present.
         """
-        manifold = manifold_of(points, self.manifold)
-        if labels is None:
-            ball = self._solve(points, mask)
-            size = ball.radius
-            if self.nu is not None:
-                objective = soft_objective.of_sets(ball, as_points(points), mask, manifold, self.nu)
-                size = soft_objective.square_root(objective)
-            return _reduce(size, is_present(ball), self.reduction)
+        with self._jointly():
+            manifold = manifold_of(points, self.manifold)
+            if labels is None:
+                ball = self._solve(points, mask)
+                size = ball.radius
+                if self.nu is not None:
+                    objective = soft_objective.of_sets(ball, as_points(points), mask, manifold, self.nu, self._ranks())
+                    size = soft_objective.square_root(objective)
+                return _reduce(size, is_present(ball), self.reduction)
 
-        if mask is not None:
-            raise ValueError("Pass labels or mask, not both. Give the masked points the label ignore_index.")
-        groups = self._solve_by_label(points, labels, self.num_classes, self.ignore_index)
-        size = groups.ball.radius
-        if self.nu is not None:
-            objective = soft_objective.of_groups(groups, as_points(points), manifold, self.nu)
-            size = soft_objective.square_root(objective)
-        return self._reduce_labels(size, is_present(groups.ball))
+            if mask is not None:
+                raise ValueError("Pass labels or mask, not both. Give the masked points the label ignore_index.")
+            groups = self._solve_by_label(points, labels, self.num_classes, self.ignore_index)
+            size = groups.ball.radius
+            if self.nu is not None:
+                objective = soft_objective.of_groups(groups, as_points(points), manifold, self.nu, self._ranks())
+                size = soft_objective.square_root(objective)
+            return self._reduce_labels(size, is_present(groups.ball))
 
 
 class SeparationLoss(_LabelLoss):
@@ -133,6 +138,7 @@ class SeparationLoss(_LabelLoss):
         nu: The largest share of each label's points that may lie outside its ball.
         solver: As for `MinimalEnclosingBall`.
         check: As for `RadiusLoss`.
+        sync_dist: As for `RadiusLoss`.
 
     Example:
         >>> points = torch.tensor([[0.0], [2.0], [2.5], [4.0]])
@@ -153,13 +159,15 @@ class SeparationLoss(_LabelLoss):
         nu: float | None = None,
         solver: Solver | None = None,
         check: bool = False,
+        sync_dist: bool = False,
     ) -> None:
-        super().__init__(manifold, num_classes, ignore_index, reduction, nu, solver, check)
+        super().__init__(manifold, num_classes, ignore_index, reduction, nu, solver, check, sync_dist)
         self.margin = _checked_margin(margin)
 
     def forward(self, points: Tensor, labels: Tensor) -> Tensor:
         """Compute the loss of `points`, `(N, *point_shape)`, and `labels`, `(N,)`."""
-        ball = self._solve_by_label(points, labels, self.num_classes, self.ignore_index).ball
+        with self._jointly():
+            ball = self._solve_by_label(points, labels, self.num_classes, self.ignore_index).ball
         count = ball.radius.shape[0]
         first, second = torch.triu_indices(count, count, offset=1, device=ball.radius.device)
         between = distance(ball.center[first], ball.center[second], manifold_of(points, self.manifold))
@@ -183,6 +191,7 @@ class ContainmentLoss(_LabelLoss):
         nu: The largest share of each label's points that may lie outside its ball.
         solver: As for `MinimalEnclosingBall`.
         check: As for `RadiusLoss`.
+        sync_dist: As for `RadiusLoss`.
 
     Example:
         >>> points = torch.tensor([[0.0], [4.0], [3.0], [4.5]])
@@ -203,8 +212,9 @@ class ContainmentLoss(_LabelLoss):
         nu: float | None = None,
         solver: Solver | None = None,
         check: bool = False,
+        sync_dist: bool = False,
     ) -> None:
-        super().__init__(manifold, num_classes, ignore_index, reduction, nu, solver, check)
+        super().__init__(manifold, num_classes, ignore_index, reduction, nu, solver, check, sync_dist)
         self.margin = _checked_margin(margin)
 
     def forward(self, points: Tensor, labels: Tensor, pairs: Tensor) -> Tensor:
@@ -215,10 +225,11 @@ class ContainmentLoss(_LabelLoss):
             labels: `(N,)`.
             pairs: `(P, 2)`. Each row is a child's label, then its parent's.
         """
-        ball, known, _ = self._solve_by_label(points, labels, self.num_classes, self.ignore_index)
-        pairs = as_labels(pairs, "pairs", known.device)
-        if pairs.ndim != 2 or pairs.shape[1] != 2:
-            raise ValueError(f"pairs must be (P, 2), rows of (child, parent), not {tuple(pairs.shape)}.")
+        with self._jointly():
+            ball, known, _ = self._solve_by_label(points, labels, self.num_classes, self.ignore_index)
+            pairs = as_labels(pairs, "pairs", known.device)
+            if pairs.ndim != 2 or pairs.shape[1] != 2:
+                raise ValueError(f"pairs must be (P, 2), rows of (child, parent), not {tuple(pairs.shape)}.")
         place = find_groups(pairs, known, self.ignore_index)
         counted = ((place >= 0) & is_present(ball)[place]).all(-1)
         child, parent = place.unbind(-1)
@@ -247,6 +258,7 @@ class SVDDLoss(FittedModule):
         reduction: `"mean"` or `"sum"` over the sets that have a point. `"none"` gives `(*batch,)`.
         solver: As for `MinimalEnclosingBall`.
         check: `True` raises on invalid points in a solve, and names them. The default gives a NaN loss.
+        sync_dist: As for `RadiusLoss`. It covers `fit` too.
 
     Example:
         >>> points = torch.tensor([[1.0], [2.0], [3.0], [4.0]])
@@ -265,8 +277,9 @@ class SVDDLoss(FittedModule):
         reduction: Reduction = "mean",
         solver: Solver | None = None,
         check: bool = False,
+        sync_dist: bool = False,
     ) -> None:
-        super().__init__(manifold, nu, solver, check)
+        super().__init__(manifold, nu, solver, check, sync_dist)
         self.reduction = _checked_reduction(reduction)
         self._store(center=torch.empty(0) if center is None else self._checked_center(center))
 
@@ -288,21 +301,24 @@ class SVDDLoss(FittedModule):
             points: `(*batch, n, *point_shape)`.
             mask: `(*batch, n)`, true where a point is present.
         """
-        points = self._own_points(points)
-        if self.fitted:
-            center = self._stored_center()
-            if points.ndim <= center.ndim:
-                raise ValueError(f"points must be (*batch, n, *point_shape), not {tuple(points.shape)}.")
-            self._require_point_shape(points, center)
-            objective, count = soft_objective.about_center(center, points, mask, self.manifold, self.nu)
-            return _reduce(objective, count > 0, self.reduction)
+        with self._jointly():
+            points = self._own_points(points)
+            if self.fitted:
+                center = self._stored_center()
+                if points.ndim <= center.ndim:
+                    raise ValueError(f"points must be (*batch, n, *point_shape), not {tuple(points.shape)}.")
+                self._require_point_shape(points, center)
+                objective, count = soft_objective.about_center(
+                    center, points, mask, self.manifold, self.nu, self._ranks()
+                )
+                return _reduce(objective, count > 0, self.reduction)
 
-        ball = self._solve(points, mask)
-        if self.nu is None:
-            objective = ball.radius.square()
-        else:
-            objective = soft_objective.of_sets(ball, points, mask, self.manifold, self.nu)
-        return _reduce(objective, is_present(ball), self.reduction)
+            ball = self._solve(points, mask)
+            if self.nu is None:
+                objective = ball.radius.square()
+            else:
+                objective = soft_objective.of_sets(ball, points, mask, self.manifold, self.nu, self._ranks())
+            return _reduce(objective, is_present(ball), self.reduction)
 
     def _checked_center(self, center: Tensor) -> Tensor:
         center = self._own_points(center)

@@ -13,36 +13,45 @@ from torchmeb.geometry import point_ndim
 from torchmeb.geometry.base import select
 from torchmeb.inputs import as_mask
 from torchmeb.nn._base import LabelledBalls
+from torchmeb.ranks import Ranks
 
 
 def of_sets(
-    ball: Ball, points: Tensor, mask: Tensor | None, manifold: geoopt.Manifold | None, nu: float
+    ball: Ball, points: Tensor, mask: Tensor | None, manifold: geoopt.Manifold | None, nu: float, ranks: Ranks
 ) -> Tensor:
     """The objective of each padded set, at its solved ball."""
     center = ball.center.unsqueeze(ball.radius.ndim)
     squared, mask = _squared_distances(points, center, mask, manifold)
     excess = torch.where(mask, (squared - ball.radius.square().unsqueeze(-1)).relu(), 0)
-    return _objective(ball.radius, excess.sum(-1), mask.sum(-1), nu)
+    return _objective(ball.radius, excess.sum(-1), mask.sum(-1), nu, ranks)
 
 
-def of_groups(groups: LabelledBalls, points: Tensor, manifold: geoopt.Manifold | None, nu: float) -> Tensor:
+def of_groups(
+    groups: LabelledBalls, points: Tensor, manifold: geoopt.Manifold | None, nu: float, ranks: Ranks
+) -> Tensor:
     """The objective of each label's points, at their solved ball."""
     ball, member, index = groups.ball, groups.membership >= 0, groups.membership.clamp(min=0)
     squared, _ = _squared_distances(points, ball.center[index], member, manifold)
     excess = torch.where(member, (squared - ball.radius[index].square()).relu(), 0)
     total = torch.zeros_like(ball.radius, dtype=excess.dtype).index_add(0, index, excess)
     count = torch.zeros_like(ball.radius, dtype=torch.long).index_add(0, index, member.long())
-    return _objective(ball.radius, total, count, nu)
+    return _objective(ball.radius, total, count, nu, ranks)
 
 
 def about_center(
-    center: Tensor, points: Tensor, mask: Tensor | None, manifold: geoopt.Manifold | None, nu: float | None
+    center: Tensor,
+    points: Tensor,
+    mask: Tensor | None,
+    manifold: geoopt.Manifold | None,
+    nu: float | None,
+    ranks: Ranks,
 ) -> tuple[Tensor, Tensor]:
     """Each set's objective about a given centre, at the best R, and its number of points.
 
     That is the mean of the νn largest squared distances, and with no `nu` the largest.
     """
     squared, mask = _squared_distances(points, center, mask, manifold)
+    squared, mask = ranks.concatenate(squared), ranks.concatenate(mask)
     count = mask.sum(-1)
     ranked = torch.where(mask, squared, 0).sort(descending=True).values
     counted = (count.to(ranked.dtype) * (nu or 0.0)).clamp(min=1).unsqueeze(-1)
@@ -56,7 +65,9 @@ def square_root(objective: Tensor) -> Tensor:
     return objective.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
-def _objective(radius: Tensor, excess: Tensor, count: Tensor, nu: float) -> Tensor:
+def _objective(radius: Tensor, excess: Tensor, count: Tensor, nu: float, ranks: Ranks) -> Tensor:
+    if ranks.size > 1:
+        excess, count = (ranks.concatenate(part.unsqueeze(-1)).sum(-1) for part in (excess, count))
     # Below ν = 1/n the ball is the hard one, and a larger factor would only magnify rounding.
     return radius.square() + excess / (nu * count.to(excess.dtype)).clamp(min=1)
 
