@@ -100,3 +100,11 @@ def test_bures_wasserstein_is_a_geoopt_manifold():
         manifold.dist2(point, y[0]).backward()
         optimiser.step()
     torch.testing.assert_close(point.data, y[0])
+
+
+def test_balls_of_balls_on_a_line():
+    generator = torch.Generator().manual_seed(0)
+    places, radii = torch.randint(-5, 6, (2, 3000, 4), generator=generator).double() / 10
+    ball = enclosing_ball(places[..., None] * torch.tensor([0.6, 0.8], dtype=torch.float64), radii=radii.abs())
+    expected = ((places + radii.abs()).amax(-1) - (places - radii.abs()).amin(-1)) / 2
+    torch.testing.assert_close(ball.radius, expected, rtol=1e-11, atol=1e-14)

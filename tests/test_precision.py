@@ -62,9 +62,7 @@ def test_hyperbolic_balls_of_any_size(model, radius, dtype, accuracy, solver):
     assert max(mp.acosh(cosh_distance(center, point)) for point in exact) <= ball.radius.item()
     lower = circumradius([exact[i] for i in ball.weights.nonzero().flatten()])
     assert mp.mpf(ball.radius.item()) - ball.gap.item() <= lower
-    # Float32 alone knows a point's depth only to 1e-2 once it is within 1e-6 of the boundary.
-    if not (dtype == torch.float32 and solver is TORCH and model == "poincare" and radius > 5):
-        assert ball.gap <= accuracy * ball.radius
+    assert ball.gap <= accuracy * ball.radius
 
 
 @both_back_ends
@@ -145,3 +143,27 @@ def test_points_that_half_precision_rounds_onto_the_boundary_are_ordinary(solver
     assert torch.autograd.grad(ball.radius, points)[0].isfinite().all()
     with pytest.raises(ValueError, match="off the manifold"):
         enclosing_ball(points.float(), geoopt.Stereographic(-1.0), solver=solver)
+
+
+@both_back_ends
+@pytest.mark.parametrize("ends", [(1e15, 1.03e15), (1e15, 1e18), (1e5, 1e5 + 1e-7)])
+def test_far_lorentz_points_that_share_a_direction_stay_inside(ends, solver):
+    ball = enclosing_ball(onto_hyperboloid(1)(double(ends)[:, None]), geoopt.Lorentz(1.0), solver=solver, check=False)
+    center, (near, far) = mp.asinh(ball.center[1].item()), map(mp.asinh, ends)
+    assert max(center - near, far - center) <= ball.radius.item()
+    assert ball.radius.item() - ball.gap.item() <= (far - near) / 2
+
+
+@pytest.mark.parametrize(
+    "manifold", [SPD.manifold(), geoopt.SymmetricPositiveDefinite("LEM"), torchmeb.BuresWasserstein()]
+)
+def test_matrices_one_bit_apart_have_a_radius(manifold):
+    points = double([[[1, 0], [0, 1]], [[1 + 2**-52, 0], [0, 1]]])
+    assert 2**-52 <= enclosing_ball(points, manifold).radius < 1e-12
+
+
+def test_long_sums_do_not_break_the_soft_certificate():
+    ball = enclosing_ball(double([[0], [0.7]]).repeat_interleave(50_000, 0), nu=1)
+    center = mp.mpf(ball.center.item())
+    assert mp.sqrt((center**2 + (0.7 - center) ** 2) / 2) - ball.gap.item() <= mp.mpf(0.7) / 2
+    assert ball.gap > 0

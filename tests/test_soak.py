@@ -47,11 +47,7 @@ def stall(*_):
     [
         ("euclidean", 60),
         ("poincare-7.3", 60),
-        pytest.param(
-            "product-spd",
-            10,
-            marks=pytest.mark.xfail(reason="matrices that differ by less than a rounding get distance 0", strict=True),
-        ),
+        ("product-spd", 10),
     ],
 )
 def test_a_tiny_soak_finds_nothing(geometry, sets, capsys):

@@ -110,3 +110,17 @@ def test_training_gathers_normalised_embeddings():
         weights.data -= 8 * torch.autograd.grad(ball.radius, weights)[0]
         statuses.append(ball.status)
     assert (statuses[0], statuses[-1]) == (Status.NONCONVEX, Status.OK)
+
+
+@both_back_ends
+def test_three_points_can_surround_a_projected_circle(solver):
+    points = double([[3.47], [0.49], [-0.63]])
+    ball = enclosing_ball(points, geoopt.Stereographic(1.0), solver=solver, check=False)
+    assert ball.status == Status.NONCONVEX
+    assert ball.radius.item() == pytest.approx(math.atan(3.47) + math.atan(0.63), rel=1e-12)
+
+
+def test_a_float32_centre_at_the_pole_has_finite_gradients():
+    points = torch.tensor([[1], [-1]]) * torch.tensor([0.5231202840805054, -0.15446966886520386, 0.32013168931007385])
+    ball = enclosing_ball(points.requires_grad_(), geoopt.Stereographic(double(2.5)), check=False)
+    assert torch.autograd.grad(ball.center.sum() + ball.radius, points)[0].isfinite().all()

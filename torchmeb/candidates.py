@@ -18,6 +18,7 @@ from torchmeb.geometry.recognition import describe
 from torchmeb.precision import epsilon, round_up, widest_dtype, without_autocast
 from torchmeb.ranks import Ranks
 from torchmeb.solvers.certificate import upper_bound
+from torchmeb.solvers.driver import coincident
 from torchmeb.solvers.options import Exact, Solver
 from torchmeb.solvers.sets import Sets
 
@@ -55,7 +56,8 @@ class Gauge:
                 base = bases.expand(len(codes), -1) if index is None else bases[index[part]]
                 own = None if radii is None else radii[part].to(self.dtype).unsqueeze(1)
                 sets = Sets(codes, torch.ones_like(codes[..., 0], dtype=torch.bool), own)
-                reaches[part] = upper_bound(self.geometry.chart(base, codes), sets, None)[0]
+                same = coincident(points[part].unsqueeze(1), centers if index is None else centers[index[part]])
+                reaches[part] = upper_bound(self.geometry.chart(base, codes), sets, None, same)[0]
         return reaches
 
     def limit(self, ball: Ball, reach: Tensor) -> Tensor:

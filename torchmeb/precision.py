@@ -48,6 +48,15 @@ def norm(vectors: Tensor) -> Tensor:
     return unit * torch.linalg.vector_norm(vectors / unit.unsqueeze(-1), dim=-1)
 
 
+def separation(first: Tensor, second: Tensor) -> Tensor:
+    """`norm(second - first)`. Without autograd it works in place, as large temporaries cost the most."""
+    if torch.is_grad_enabled():
+        return norm(second - first)
+    sizes = (second - first).abs_()
+    unit = nonzero(sizes.mean(-1, keepdim=True))
+    return unit.squeeze(-1) * torch.linalg.vector_norm(sizes.div_(unit), dim=-1)
+
+
 def pinned(values: Tensor, exact: Tensor) -> Tensor:
     """`exact`, with the gradient of `values`, which differ from it by rounding."""
     return exact.detach() + (values - values.detach())

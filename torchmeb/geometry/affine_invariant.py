@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmeb.geometry.base import Chart, LinearMap, combine, select
-from torchmeb.geometry.matrices import PositiveDefinite, differences, log_gram, sensitivity, svd, symmetric
+from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, differences, log_gram, sensitivity, svd, symmetric
 from torchmeb.precision import epsilon, nonzero, norm, pinned
 
 
@@ -61,8 +61,7 @@ class AffineInvariantChart(Chart):
 
     def errors(self) -> Tensor:
         # An SVD finds each singular value only to within a rounding of the largest.
-        smallest = 4 * epsilon(self.base) * norm(self.values[..., :1] / self.values)
-        return super().errors() + smallest * (self.distances > 0)
+        return super().errors() + epsilon(self.base) * norm(4 * self.values[..., :1] / self.values + SVD_ERROR)
 
     @functools.cached_property
     def _stiffness(self) -> Tensor:

@@ -47,7 +47,7 @@ class Chart(abc.ABC):
     def errors(self) -> Tensor:
         """`(sets, n)`: an allowance for the rounding in `distances`."""
         moved = self.geometry.resolution(self.base).unsqueeze(-1) + self.geometry.resolution(self.codes)
-        return self.relative_error() * self.distances + moved * (self.distances > 0)
+        return self.relative_error() * self.distances + moved
 
     def relative_error(self) -> float:
         return (4 + math.log2(self.base.shape[-1]) / 2) * epsilon(self.base)
@@ -104,8 +104,8 @@ class Geometry(abc.ABC):
         """How far the rounding of its coordinates can move a point."""
         return epsilon(codes) * norm(codes)
 
-    def geodesic(self, start: Tensor, end: Tensor, fraction: Tensor) -> Tensor:
-        """The points `fraction` of the way along. Beyond 1, the geodesics are extended."""
+    def geodesic(self, start: Tensor, end: Tensor, length: Tensor, fraction: Tensor) -> Tensor:
+        """The points `fraction` of the way along geodesics of a known `length`, extended beyond 1."""
         # The exponential's rounding grows with the length of the step, so leave from the nearer end.
         fraction = fraction.unsqueeze(-1)
         turn = fraction > 0.5
@@ -151,5 +151,6 @@ def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """From each set of `(sets, n, ...)` values, the entries at `(sets,)` or `(sets, k)` positions."""
-    sets = torch.arange(len(index), device=index.device)
-    return values[sets if index.dim() == 1 else sets.unsqueeze(-1), index]
+    starts = torch.arange(len(index), device=index.device) * values.shape[1]
+    places = index + (starts if index.dim() == 1 else starts.unsqueeze(-1))
+    return values.flatten(0, 1).index_select(0, places.flatten()).view(*index.shape, *values.shape[2:])

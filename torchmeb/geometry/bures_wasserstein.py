@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmeb.geometry.base import Chart, LinearMap, combine, select
-from torchmeb.geometry.matrices import PositiveDefinite, sensitivity, svd, symmetric
+from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, sensitivity, svd, symmetric
 from torchmeb.precision import epsilon, norm
 
 
@@ -24,7 +24,7 @@ class BuresWasserstein(PositiveDefinite):
         return BuresWassersteinChart(self, base, codes)
 
     def resolution(self, codes: Tensor) -> Tensor:
-        return 4 * epsilon(codes) * sensitivity(self.matrices(codes)).sqrt() * norm(codes)
+        return epsilon(codes) * (4 * sensitivity(self.matrices(codes)).sqrt() + SVD_ERROR / 2) * norm(codes)
 
     def align(self, base: Tensor, codes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """R O − L flattened; and U, σ and R V, for the SVD U σ Vᵀ of Lᵀ R."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, dot, project, take
-from torchmeb.precision import epsilon, nonzero, norm
+from torchmeb.precision import epsilon, nonzero, norm, separation
 
 
 class ConstantCurvature(Geometry):
@@ -32,19 +32,22 @@ class ConstantCurvature(Geometry):
         This expands the square in M, which cancels in general. Measured from the point of largest scale,
         though, no term exceeds the largest M, so matrix products give M to the set's own precision.
         """
-        coordinates, scales = self.split(codes)
-        anchor, anchor_scale = self.split(take(codes, scales.squeeze(-1).argmax(-1)).unsqueeze(-2))
-        offsets = (coordinates - anchor).abs_().mul_((scales * anchor_scale).sqrt())
-        unit = nonzero(offsets.amax((-2, -1), keepdim=True))
+        deepest = self.split(codes)[1].squeeze(-1).argmax(-1)
+        anchor, anchor_scale = self.split(take(codes, deepest).unsqueeze(-2))
 
-        def rows(codes: Tensor) -> Tensor:
+        def lifted(codes: Tensor, extent: Tensor | None) -> tuple[Tensor, Tensor]:
             coordinates, scales = self.split(codes)
-            share = scales / anchor_scale
-            offsets = (coordinates - anchor).mul_(scales).div_(unit)
-            squares = torch.linalg.vector_norm(offsets, dim=-1, keepdim=True).square() / share
-            return torch.cat([offsets, squares, share], -1)
+            rows = codes.new_empty((*codes.shape[:-1], coordinates.shape[-1] + 2))
+            rows[..., -2:] = 0
+            offsets, share = torch.sub(coordinates, anchor, out=rows[..., :-2]), scales / anchor_scale
+            if extent is None:
+                extent = nonzero(rows.amax((-2, -1), keepdim=True).maximum(-rows.amin((-2, -1), keepdim=True)))
+            length = torch.linalg.vector_norm(offsets.div_(extent / share), dim=-1, keepdim=True)
+            rows[..., -2:-1], rows[..., -1:] = length.square() / share, share
+            return rows, extent
 
-        return rows(codes), rows, unit.flatten()
+        rows, extent = lifted(codes, None)
+        return rows, lambda codes: lifted(codes, extent)[0], (extent * anchor_scale).flatten()
 
     def ranking(self, codes: Tensor) -> Callable[[Tensor], Tensor]:
         rows, lift, _ = self.lift(codes)
@@ -81,7 +84,7 @@ class Curved(ConstantCurvature):
     def arc(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The chord, the distance divided by the chord, and cos(√κ d/2)."""
         (start, start_scale), (end, end_scale) = self.split(first), self.split(second)
-        chord = norm(end - start) * (start_scale.sqrt() * end_scale.sqrt()).squeeze(-1)
+        chord = separation(start, end) * (start_scale.sqrt() * end_scale.sqrt()).squeeze(-1)
         square = self.curvature * chord * chord / 4  # sin²(√κ d/2)
         small = square.abs() < 1e-4
         sine = torch.where(small, 1.0, square).abs().sqrt()
@@ -120,8 +123,8 @@ class CurvedChart(Chart):
     def vectors(self) -> Tensor:
         start, _ = self.geometry.split(self.base.unsqueeze(-2))
         ends, scales = self.geometry.split(self.codes)
-        sines = scales * (ends - start) + self.versine.unsqueeze(-1) * start
-        vectors = self.arc_over_sine.unsqueeze(-1) * sines
+        stretch = self.arc_over_sine.unsqueeze(-1)
+        vectors = torch.addcmul((ends - start) * (stretch * scales), stretch * self.versine.unsqueeze(-1), start)
         if self.geometry.hadamard is True:
             return vectors
         detour = self.distances.unsqueeze(-1) * self.geometry.any_direction(self.base).unsqueeze(-2)

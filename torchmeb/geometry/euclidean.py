@@ -1,12 +1,12 @@
 """Flat space, with points of any shape."""
 
-import math
+import functools
 
 from torch import Tensor
 
 from torchmeb.geometry.base import Chart, LinearMap, combine, take
 from torchmeb.geometry.constant_curvature import ConstantCurvature
-from torchmeb.precision import epsilon, norm
+from torchmeb.precision import epsilon, separation
 
 
 class Euclidean(ConstantCurvature):
@@ -18,13 +18,18 @@ class Euclidean(ConstantCurvature):
         self.shape, self.precision = shape, precision
 
     def contains(self, points: Tensor) -> Tensor:
-        return self.encode(points).abs().amax(-1) < math.inf
+        # A mean cannot overflow, and needs no temporary.
+        codes = self.encode(points)
+        return (codes @ codes.new_full(codes.shape[-1:], 0.5 / codes.shape[-1])).isfinite()
 
     def origin(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.shape)
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
-        return norm(second - first)
+        return separation(first, second)
+
+    def geodesic(self, start: Tensor, end: Tensor, length: Tensor, fraction: Tensor) -> Tensor:
+        return start.lerp(end, fraction.unsqueeze(-1))
 
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
         return FlatChart(self, base, codes)
@@ -40,12 +45,11 @@ class Euclidean(ConstantCurvature):
 class FlatChart(Chart):
     def __init__(self, geometry: Euclidean, base: Tensor, codes: Tensor) -> None:
         super().__init__(geometry, base, codes)
-        self.offsets = codes - base.unsqueeze(-2)
-        self.distances = norm(self.offsets)
+        self.distances = separation(base.unsqueeze(-2), codes)
 
-    @property
+    @functools.cached_property
     def vectors(self) -> Tensor:
-        return self.offsets
+        return self.codes - self.base.unsqueeze(-2)
 
     def exp(self, step: Tensor) -> Tensor:
         return self.base + step

@@ -51,7 +51,7 @@ class Foreign(Geometry):
         first, second = (select(same, code.detach(), code) for code in torch.broadcast_tensors(first, second))
         return torch.where(same, 0.0, self.call("dist", first, second))
 
-    def geodesic(self, start: Tensor, end: Tensor, fraction: Tensor) -> Tensor:
+    def geodesic(self, start: Tensor, end: Tensor, length: Tensor, fraction: Tensor) -> Tensor:
         step = fraction.unsqueeze(-1) * self.encode(self.call("logmap", start, end))
         return select((start == end).all(-1), start, self.encode(self.call("expmap", start, step)))
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmeb.geometry.base import Chart
 from torchmeb.geometry.euclidean import Euclidean, FlatChart
-from torchmeb.geometry.matrices import PositiveDefinite, cholesky, log_gram, svd, symmetric
+from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, cholesky, log_gram, svd, symmetric
 from torchmeb.precision import epsilon, norm
 
 
@@ -28,7 +28,7 @@ class LogEuclidean(PositiveDefinite, Euclidean):
 
     def resolution(self, codes: Tensor) -> Tensor:
         logs = torch.linalg.eigvalsh(self.matrices(codes).nan_to_num(0.0, 0.0, 0.0))
-        return 2 * epsilon(codes) * ((logs[..., -1:] - logs).exp().sum(-1) + 2 * norm(logs))
+        return 2 * epsilon(codes) * ((logs[..., -1:] - logs).exp().sum(-1) + 2 * norm(logs) + SVD_ERROR)
 
 
 class LogEuclideanChart(FlatChart):

@@ -48,7 +48,12 @@ class Lorentz(PoincareBall):
 
 
 class LorentzChart(CurvedChart):
+    geometry: Lorentz
+
     def errors(self) -> Tensor:
         # Encoding rounds y but keeps s accurate, so the base's scale alone magnifies the rounding.
         moved = 6 * self.geometry.resolution(self.base).unsqueeze(-1)
-        return self.relative_error() * self.distances + moved * (self.distances > 0)
+        # Some 35 units out (12 in float32) y has no digits left, and only the way through the origin is sure.
+        apex = self.geometry.apex
+        detour = apex * ((2 * self.base[..., -1:]).log() + (2 * self.codes[..., -1]).log())
+        return self.relative_error() * self.distances + torch.where(4 * moved < apex, moved, detour)

@@ -9,6 +9,9 @@ from torch import Tensor
 from torchmeb.geometry.base import Geometry, membership_tolerance, select
 from torchmeb.precision import epsilon, nonzero, pinned
 
+SVD_ERROR = 64
+"""In epsilons. LAPACK stops iterating when what is off the diagonal is about 50 of them."""
+
 
 class PositiveDefinite(Geometry):
     """A code is the flattened Cholesky factor."""

@@ -48,8 +48,9 @@ class Product(Geometry):
     def resolution(self, codes: Tensor) -> Tensor:
         return _together([factor.resolution(part) for factor, part in self.each(codes)])
 
-    def geodesic(self, start: Tensor, end: Tensor, fraction: Tensor) -> Tensor:
-        return torch.cat([factor.geodesic(a, b, fraction) for factor, a, b in self.each(start, end)], -1)
+    def geodesic(self, start: Tensor, end: Tensor, length: Tensor, fraction: Tensor) -> Tensor:
+        parts = [factor.geodesic(a, b, factor.distance(a, b), fraction) for factor, a, b in self.each(start, end)]
+        return torch.cat(parts, -1)
 
     def each(self, *codes: Tensor) -> Iterable[tuple]:
         """Each factor with its part of each of the codes."""

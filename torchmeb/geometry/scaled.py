@@ -44,8 +44,8 @@ class Scaled(Geometry):
     def resolution(self, codes: Tensor) -> Tensor:
         return self.scale * self.inner.resolution(codes)
 
-    def geodesic(self, start: Tensor, end: Tensor, fraction: Tensor) -> Tensor:
-        return self.inner.geodesic(start, end, fraction)
+    def geodesic(self, start: Tensor, end: Tensor, length: Tensor, fraction: Tensor) -> Tensor:
+        return self.inner.geodesic(start, end, length / self.scale, fraction)
 
     def ranking(self, codes: Tensor) -> Callable[[Tensor], Tensor]:
         return self.inner.ranking(codes)

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmeb.geometry.base import Chart, combine, dot, take
+from torchmeb.geometry.base import Chart, combine, dot, select, take
 from torchmeb.geometry.constant_curvature import Curved, CurvedChart
 from torchmeb.precision import epsilon, nonzero, norm, pinned
 
@@ -42,7 +42,8 @@ class Stereographic(Curved):
         return self.with_scale(self._off_the_boundary(points))
 
     def with_scale(self, coordinates: Tensor) -> Tensor:
-        return torch.cat([coordinates, 2 / self._margin(coordinates)], -1)
+        margin = self._margin(coordinates)
+        return torch.cat([coordinates, 2 / torch.where(margin > 0, margin, torch.nan)], -1)
 
     def decode(self, codes: Tensor) -> Tensor:
         return codes[..., :-1]
@@ -54,7 +55,7 @@ class Stereographic(Curved):
         return StereographicChart(self, base, codes)
 
     def resolution(self, codes: Tensor) -> Tensor:
-        return epsilon(codes) * codes[..., -1] * norm(codes[..., :-1])
+        return epsilon(codes) * codes[..., -1] * torch.linalg.vector_norm(codes[..., :-1], dim=-1)
 
     def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
         coordinates, scales = self.split(codes)
@@ -95,29 +96,34 @@ class Stereographic(Curved):
     def from_sphere(self, vectors: Tensor) -> Tensor:
         """The inverse of `to_sphere`. The pole is at infinity, so a point within rounding stands for it."""
         side, height = vectors[..., :-1], vectors[..., -1:]
-        at_pole = (norm(side).unsqueeze(-1) < epsilon(side)) & (height < 0)
-        side = torch.where(at_pole, epsilon(side) * self.any_direction(vectors), side)
+        rounding = max(epsilon(side), min(self.precision, torch.finfo(torch.float32).eps))
+        at_pole = (norm(side).unsqueeze(-1) < rounding) & (height < 0)
+        side = torch.where(at_pole, rounding * self.any_direction(vectors), side)
         scale = torch.where(height < 0, dot(side, side) / (1 - height), 1 + height)
         return self.with_scale(side / (scale * self.curvature.sqrt()))
 
     def _margin(self, coordinates: Tensor) -> Tensor:
         """1 + κ‖y‖², which cancels near the boundary of the ball.
 
-        Each factor is split into a head on a coarse grid, where sums and products are exact, and a small
-        tail. That gains half a mantissa without a wider dtype.
+        Each factor is split into parts on two grids, where sums and products are exact, and a tiny tail.
+        That nearly doubles the mantissa without a wider dtype.
         """
-        grid = exact_grid(coordinates)
+        coarse, fine = exact_grids(coordinates)
         unit = torch.exp2(torch.ceil(torch.log2(self.curvature.detach().abs().clamp(min=2.0**-40)) / 2 - 0.5))
         curvature, coordinates = self.curvature / (unit * unit), coordinates * unit
 
-        def head(values: Tensor) -> Tensor:
-            return torch.round(values.detach() / grid) * grid
+        def split(values: Tensor, grid: float) -> tuple[Tensor, Tensor]:
+            head = (values.detach() / grid).round_().mul_(grid)
+            return head, values - head
 
-        coarse = head(coordinates)
-        square, tail = dot(coarse, coarse), dot(coordinates - coarse, coordinates + coarse)
-        curvature_head, square_head = head(curvature), head(square)
-        rest = curvature_head * (square - square_head) + (curvature - curvature_head) * square
-        return (1 + curvature_head * square_head) + (rest + curvature * tail)
+        high, rest = split(coordinates, coarse)
+        middle, low = split(rest, fine)
+        square_high, square_rest = split(dot(high, high), coarse)
+        square_middle, square_low = split(square_rest + 2 * dot(high, middle), fine)
+        tail = square_low + 2 * dot(high, low) + dot(rest, rest)
+        curvature_high, curvature_low = split(curvature, coarse)
+        exact = (1 + curvature_high * square_high) + curvature_high * square_middle + curvature_low * square_high
+        return exact + (curvature_low * square_middle + curvature * tail)
 
     def _off_the_boundary(self, points: Tensor) -> Tensor:
         """Half precision rounds trained embeddings onto the boundary. Put those half a rounding inside."""
@@ -135,15 +141,25 @@ class PoincareBall(Stereographic):
 
     hadamard = True
 
+    def geodesic(self, start: Tensor, end: Tensor, length: Tensor, fraction: Tensor) -> Tensor:
+        """A mix of the two points on the hyperboloid. Its weights sum to less than 1, so errors fade."""
+        (here, here_scale), (there, there_scale) = self.split(start), self.split(end)
+        angle = (length * (-self.curvature).sqrt()).clamp(min=epsilon(length)).unsqueeze(-1)
+        done, sine = angle * fraction.unsqueeze(-1), angle.sinh()
+        behind, ahead = (angle - done).sinh() / sine, done.sinh() / sine
+        scale = 1 + behind * (here_scale - 1) + ahead * (there_scale - 1)
+        moved = here.lerp(there, ahead * there_scale / scale).addcmul_(here, (behind + ahead - 1) / scale)
+        return select(length > 0, torch.cat([moved, scale], -1), start)
+
 
 class StereographicChart(CurvedChart):
     def errors(self) -> Tensor:
         # The coordinates are the caller's own. Only the tail of the conformal factor is rounded.
         moved = self.geometry.resolution(self.base).unsqueeze(-1) + self.geometry.resolution(self.codes)
-        share = 2 * exact_grid(self.base) * math.sqrt(self.base.shape[-1])
-        return self.relative_error() * self.distances + share * moved * (self.distances > 0)
+        share = 2 * exact_grids(self.base)[1] * math.sqrt(self.base.shape[-1])
+        return self.relative_error() * self.distances + share * moved
 
 
-def exact_grid(values: Tensor) -> float:
-    """The spacing on which squares of numbers below 2, and their sums below 4, are exact."""
-    return 2.0**-11 if values.dtype == torch.float32 else 2.0**-25
+def exact_grids(values: Tensor) -> tuple[float, float]:
+    """Squares on the first grid have exact sums, and so have their cross terms with the second."""
+    return (2.0**-11, 2.0**-19) if values.dtype == torch.float32 else (2.0**-25, 2.0**-44)

@@ -8,6 +8,7 @@ import torch
 from torchmeb.geometry.base import Geometry, take
 from torchmeb.geometry.constant_curvature import ConstantCurvature
 from torchmeb.geometry.scaled import unscaled
+from torchmeb.precision import nonzero
 from torchmeb.solvers import simplex
 from torchmeb.solvers.certificate import lower_bound, top_weights
 from torchmeb.solvers.options import Exact
@@ -18,19 +19,15 @@ def solve(geometry: Geometry, sets: Sets, solver: Exact) -> Estimate:
     space, scale = unscaled(geometry)
     assert isinstance(space, ConstantCurvature)
     rows, _, unit = space.lift(sets.codes)
-    squares = rows[..., -2]
-    widest = squares.amax(-1, keepdim=True).clamp(min=1)
-    start = top_weights(squares, sets.present, None)
-    # Scale M so that its largest entries are of order 1 in any dimension.
-    rows[..., :-2] *= widest.rsqrt().unsqueeze(-1)
-    squares /= widest
+    widest = nonzero(rows[..., -2].amax(-1, keepdim=True))
+    start = top_weights(rows[..., -2], sets.present, None)
     allowance: torch.Tensor | float = 0.0
     if solver.tol is not None:
         # A score in excess by δ adds δ/(sin r cos r) to the radius. Spheres are certified down to cos r = 0.01.
         safety = 0.01 + 0.99 * torch.ones_like(widest) * space.hadamard
-        allowance = safety * solver.tol / (8 * scale * unit.unsqueeze(-1) * widest.sqrt())
+        allowance = safety * solver.tol * widest.sqrt() / (8 * scale * unit.unsqueeze(-1))
     weights, steps, converged = simplex.maximise(
-        rows, start, sets.present, allowance=allowance, max_rounds=solver.max_steps
+        rows, widest, start, sets.present, allowance=allowance, max_rounds=solver.max_steps
     )
     weights /= weights.sum(-1, keepdim=True)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmeb.geometry.base import Chart, dot
-from torchmeb.precision import epsilon, nonzero, norm
+from torchmeb.precision import epsilon, nonzero
 from torchmeb.solvers.sets import Sets
 
 
@@ -27,9 +27,14 @@ def top_weights(values: Tensor, present: Tensor, budget: Tensor | None) -> Tenso
     return torch.zeros_like(values).scatter_(-1, values.argsort(dim=-1, descending=True, stable=True), shares)
 
 
-def upper_bound(chart: Chart, sets: Sets, nu: float | None) -> tuple[Tensor, Tensor]:
-    """The radius about the chart's base, and the square root of the objective there. Both are rounded up."""
+def upper_bound(chart: Chart, sets: Sets, nu: float | None, same: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The radius about the chart's base, and the square root of the objective there. Both are rounded up.
+
+    `same` marks the points that equal the base as the caller gave them. Equal codes would not prove that.
+    """
     distances = chart.distances + chart.errors()
+    if same is not None:
+        distances = distances.masked_fill(same, 0.0)
     if nu is None:
         reaches = sets.reaches(distances)
         if sets.radii is not None:
@@ -39,7 +44,7 @@ def upper_bound(chart: Chart, sets: Sets, nu: float | None) -> tuple[Tensor, Ten
     budget = outlier_budget(sets.present, nu, distances)
     ordered = torch.where(sets.present, distances, 0.0).sort(descending=True).values
     ranks = torch.arange(ordered.shape[-1], dtype=ordered.dtype, device=ordered.device)
-    objective = norm(ordered * ((budget - ranks).clamp(0, 1) / budget).sqrt()) * (1 + 4 * epsilon(ordered))
+    objective = _root_mean_square((budget - ranks).clamp(0, 1) / budget, ordered, 1)
     # At a budget of 1 the two furthest points tie at the optimum; the first gives the hard ball exactly.
     outside = torch.where(budget > 1, budget.floor(), 0.0)
     return torch.where(ranks >= outside, ordered, 0.0).amax(-1), objective
@@ -57,7 +62,7 @@ def lower_bound(chart: Chart, weights: Tensor, radii: Tensor | None) -> Tensor:
     distances = torch.where(weights > 0, chart.distances - errors, 0.0).clamp(min=0)
     slack = chart.slack(weights) + dot(weights, errors).squeeze(-1)
     if radii is None:
-        mean = norm(weights.sqrt() * distances) * (1 - 3 * eps)
+        mean = _root_mean_square(weights, distances, -1)
         share = slack / nonzero(mean)
         return (mean * ((1 - share) * (1 + share)).sqrt()).nan_to_num(0.0, 0.0, 0.0)
 
@@ -83,3 +88,10 @@ def reweighted(weights: Tensor, distances: Tensor, radii: Tensor | None, power: 
     rooms = (rooms / nonzero(rooms.amax(-1, keepdim=True))).clamp(min=epsilon(rooms))
     weights = weights * rooms**power
     return weights / weights.sum(-1, keepdim=True)
+
+
+def _root_mean_square(weights: Tensor, distances: Tensor, direction: int) -> Tensor:
+    """Rounded up (1) or down (−1). `sum` adds in a tree, so its error grows with log n; a norm's grows with n."""
+    unit = nonzero(distances.amax(-1, keepdim=True))
+    mean = (unit * dot(weights, (distances / unit).square()).sqrt()).squeeze(-1)
+    return mean * (1 + direction * (3 + math.log2(weights.shape[-1]) / 2) * epsilon(mean))

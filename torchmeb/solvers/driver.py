@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmeb.ball import Ball, Status
 from torchmeb.geometry.base import Geometry, select, take
-from torchmeb.geometry.constant_curvature import ConstantCurvature, Curved
+from torchmeb.geometry.constant_curvature import ConstantCurvature
 from torchmeb.geometry.scaled import unscaled
 from torchmeb.memory import require_memory
 from torchmeb.precision import epsilon, result_dtype, round_up
@@ -45,9 +45,12 @@ def solve(
     else:
         ball = by_tensors(slice(None))
 
-    wide = _wide_sets(problem, geometry, ball) if problem.fits_kernel(radii) else None
+    wide = _wide_sets(problem, geometry, ball, dtype) if problem.fits_kernel(radii) else None
     if wide is not None:
-        _overwrite(ball, wide, by_tensors(wide, Ball(*[value[wide] for value in vars(ball).values()])))
+        first = _subset(ball, wide)
+        second = by_tensors(wide, first)
+        better = (first.status == Status.NONCONVEX) | (second.gap < first.gap)
+        _overwrite(ball, wide[better], _subset(second, better))
     return ball
 
 
@@ -61,6 +64,11 @@ def empty_balls(geometry: Geometry, points: Tensor, count: int, dtype: torch.dty
 def valid_slots(geometry: Geometry, points: Tensor, radii: Tensor | None) -> Tensor:
     valid = geometry.contains(points)
     return valid if radii is None else valid & (radii >= 0) & (radii < math.inf)
+
+
+def coincident(points: Tensor, center: Tensor) -> Tensor:
+    """`(sets, n)`: which points are the centre itself."""
+    return (points == center.unsqueeze(1)).reshape(*points.shape[:2], -1).all(-1)
 
 
 def clean_sets(geometry: Geometry, points: Tensor, usable: Tensor, radii: Tensor | None) -> tuple[Tensor, Sets]:
@@ -89,7 +97,11 @@ def _solve_tensors(
     valid = valid_slots(geometry, points, radii)
     present = torch.ones_like(valid) if mask is None else mask
     invalid, empty = (present & ~valid).any(-1), ~present.any(-1)
-    points, sets = clean_sets(geometry, points, present & ~invalid.unsqueeze(-1), radii)
+    usable = present & ~invalid.unsqueeze(-1)
+    if isinstance(problem.solver, Exact) and usable.all():  # Exact synchronises anyway, and this saves a copy
+        sets = Sets(geometry.encode(points), usable, radii)
+    else:
+        points, sets = clean_sets(geometry, points, usable, radii)
 
     estimate = _estimate(problem, geometry, sets, dual)
     center, radius, gap, intact = _measure(geometry, points, sets, estimate, problem.nu, given)
@@ -111,10 +123,7 @@ def _estimate(problem: Problem, geometry: Geometry, sets: Sets, dual: Ball | Non
         return geodesic.solve(geometry, sets, solver)
     if dual is not None:
         flat = Problem(("euclidean", 0), Exact(backend=solver.backend))
-        weights = dual.weights.to(sets.codes.dtype)
-        return wide_caps.solve(
-            geometry, sets, weights, dual.steps, lambda images, mask: solve(flat, images, mask, None, [])
-        )
+        return wide_caps.solve(geometry, sets, dual, lambda images, mask: solve(flat, images, mask, None, []))
     if isinstance(unscaled(geometry)[0], ConstantCurvature) and problem.nu is None and sets.radii is None:
         return active_set.solve(geometry, sets, solver)
     return newton.solve(geometry, sets, problem.nu, solver)
@@ -137,23 +146,31 @@ def _measure(
     if given == dtype:
         base = select(verbatim, code, base)
 
-    radius, objective = upper_bound(geometry.chart(base, sets.codes), sets, nu)
+    chart = geometry.chart(base, sets.codes)
+    same = coincident(points, center)
+    radius, objective = (bound.nan_to_num(math.inf, math.inf) for bound in upper_bound(chart, sets, nu, same))
     rounded = round_up(radius, dtype)
     gap = ((objective - estimate.lower) + (rounded - radius)).clamp(min=0)
-    return center, rounded, round_up(gap * (1 + epsilon(gap)), dtype), intact | is_point
+    return center, rounded, round_up(gap * (1 + epsilon(gap)), dtype), (intact | is_point) & radius.isfinite()
 
 
-def _wide_sets(problem: Problem, geometry: Geometry, ball: Ball) -> Tensor | None:
+def _wide_sets(problem: Problem, geometry: Geometry, ball: Ball, dtype: torch.dtype) -> Tensor | None:
     """The sets on a sphere whose barycentre is no good centre: near a hemisphere, or near the projection's pole."""
-    space, scale = unscaled(geometry)
-    if not (isinstance(problem.solver, Exact) and isinstance(space, Curved) and space.hadamard is not True):
+    space = unscaled(geometry)[0]
+    assert isinstance(space, ConstantCurvature)
+    if isinstance(problem.solver, Geodesic) or space.hadamard is True or not space.curvature > 0:
         return None
-    loose = ball.gap > 5e-12 * ball.radius + 1024 * epsilon(ball.gap) * scale * space.curvature**-0.5
     wide = ball.status == Status.NONCONVEX
     if problem.solver.tol is None:
-        wide = wide | (loose & (ball.status == Status.OK))
+        eps = epsilon(ball.gap)
+        rounding = geometry.resolution(geometry.encode(ball.center.to(dtype))) * (eps / torch.finfo(dtype).eps)
+        wide |= (ball.status == Status.OK) & (ball.gap > (2e-12 + 128 * eps) * ball.radius + 32 * rounding)
     index = wide.nonzero().squeeze(-1)
     return index if len(index) else None
+
+
+def _subset(ball: Ball, index: Tensor) -> Ball:
+    return Ball(*[value[index] for value in vars(ball).values()])
 
 
 def _overwrite(ball: Ball, index: Tensor, part: Ball) -> None:

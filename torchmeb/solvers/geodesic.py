@@ -37,7 +37,7 @@ def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Itera
 
     def furthest(center: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         scores = ranking(center) if sets.radii is None else sets.reaches(geometry.distance(center[:, None], codes))
-        index = scores.add_(absent).argmax(-1)
+        index = scores.add_(absent).max(-1).indices
         target = take(codes, index)
         distance = geometry.distance(center, target)
         return index, target, distance, distance if sets.radii is None else distance + take(sets.radii, index)
@@ -54,11 +54,11 @@ def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Itera
         step = torch.zeros_like(radius).add_(rule(k, bound / nonzero(square))).clamp_(0, 1)
         # A ball's furthest point lies on the geodesic to its centre, extended by its radius.
         fraction = step if sets.radii is None else step * radius / nonzero(distance)
-        moved = geometry.geodesic(center, target, fraction)
+        moved = geometry.geodesic(center, target, distance, fraction)
         bound, memory = raise_bound(bound, step, square), (1 - step) * memory + 1
         weights = (weights * (1 - step).unsqueeze(-1)).scatter_add_(-1, index.unsqueeze(-1), step.unsqueeze(-1))
         # Within rounding of the boundary a step can leave the space. Its target is always inside.
-        center = select(geometry.distance(moved, target) < math.inf, moved, target)
+        center = select(moved.sum(-1).isfinite(), moved, target)
         index, target, distance, radius = furthest(center)
 
 
@@ -90,7 +90,9 @@ def _is_checkpoint(k: int) -> bool:
 
 def _certified(geometry: Geometry, sets: Sets, state: Iterate, steps: int, tol: float | None) -> Estimate:
     """The best of three lower bounds: from the weights, from u, and from one far pair of points."""
-    chart = geometry.chart(state.center, sets.codes)
+    # Over many steps the parts of a code drift apart, and the bounds need a true point.
+    is_point = (state.center == take(sets.codes, sets.first())).all(-1)
+    chart = geometry.chart(select(is_point, state.center, geometry.encode(geometry.decode(state.center))), sets.codes)
     far = sets.at(sets.reaches(chart.distances).argmax(-1, keepdim=True))
     across = geometry.chart(far.codes.squeeze(1), sets.codes)
     spans = sets.reaches(across.distances - across.errors()).amax(-1, keepdim=True)

@@ -38,6 +38,8 @@ class _Search(PerSet):
     weights: Tensor
     history: Tensor
     """`(sets, 2, n)`: the distances at the last two accepted centres."""
+    level: Tensor
+    """The R of `step`."""
     upper: Tensor
     error: Tensor
     stalls: Tensor
@@ -50,21 +52,20 @@ def solve(geometry: Geometry, sets: Sets, nu: float | None, solver: Exact, start
     weights = top_weights(sets.reaches(chart.distances), sets.present, budget)
     if sets.radii is not None:  # exact at once if the largest ball holds the others
         weights = top_weights(sets.radii, sets.present, None)
-    unknown = torch.full_like(weights[:, 0], math.inf)
-    origin = torch.arange(len(base), device=base.device)
-    history = torch.stack([chart.distances] * 2, 1)
+    zeros, origin = torch.zeros_like(weights[:, 0]), torch.arange(len(base), device=base.device)
     search = _Search(
-        origin,
-        budget,
-        base,
-        torch.zeros_like(chart.vectors[:, 0]),
-        weights,
-        history,
-        unknown,
-        unknown,
-        0 * origin,
+        origin=origin,
+        budget=budget,
+        base=base,
+        step=torch.zeros_like(chart.vectors[:, 0]),
+        weights=weights,
+        history=torch.stack([chart.distances] * 2, 1),
+        level=zeros,
+        upper=zeros + math.inf,
+        error=zeros + math.inf,
+        stalls=torch.zeros_like(origin),
     )
-    result = Estimate(base.clone(), weights.clone(), torch.zeros_like(unknown), 0 * origin, origin < 0, origin < 0)
+    result = Estimate(base.clone(), weights.clone(), zeros.clone(), torch.zeros_like(origin), origin < 0, origin < 0)
 
     for count in range((solver.max_steps or MAX_STEPS) + 1):
         if count:
@@ -96,18 +97,21 @@ def _assess(
     upper = upper_bound(chart, sets, nu)[1]
     lower = result.lower[origin].fmax(lower_bound(chart, search.weights, sets.radii))
     unit = nonzero(upper if sets.radii is None else chart.distances.amax(-1)).unsqueeze(-1)
-    rooms = 0.0 if sets.radii is None else (lower.unsqueeze(-1) - sets.radii) / unit
 
-    def merit(distances: Tensor) -> tuple[Tensor, Tensor]:
+    def merit(distances: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+        rooms = 0.0 if sets.radii is None else (level.unsqueeze(-1) - sets.radii) / unit
         values = (distances / unit - rooms) * (distances / unit + rooms)
         return values, dot(top_weights(values, sets.present, search.budget), values).squeeze(-1)
 
-    values, height = merit(chart.distances)
+    values, height = merit(chart.distances, lower)
     rounding = dot(search.weights, chart.errors()).squeeze(-1) + chart.geometry.resolution(chart.base) + 4 * eps * upper
     noise = rounding / unit.squeeze(-1)
     # Comparing with the last two centres lets a full step cross a ridge of the maximum.
-    reference = torch.maximum(merit(search.history[:, 0])[1], merit(search.history[:, 1])[1])
-    accepted = height <= reference - 1e-4 * (search.step / unit).square().sum(-1) + 4 * noise
+    # A step descends for the R that it was made for.
+    reference = torch.maximum(*[merit(distances, search.level)[1] for distances in search.history.unbind(1)])
+    reached = height if sets.radii is None else merit(chart.distances, search.level)[1]
+    accepted = reached <= reference - 1e-4 * (search.step / unit).square().sum(-1) + 4 * noise
+    search.level = torch.where(accepted, lower, search.level)
 
     # The gap is of second order in the centre's error, so stop on first-order residuals instead.
     imbalance = height - dot(search.weights, values).squeeze(-1)
@@ -147,11 +151,9 @@ def _step(
     cap = math.inf if search.budget is None else simplex.weight_cap(search.budget)
 
     def optimal(whitened: Tensor, weights: Tensor) -> Tensor:
-        size = dot(weights, whitened.square().sum(-1)).clamp(min=1).unsqueeze(-1)
-        rows = torch.cat(
-            [whitened / size.sqrt(), values.unsqueeze(-1) / size, torch.ones_like(values).unsqueeze(-1)], -1
-        )
-        return simplex.maximise(rows, weights, sets.present, budget=search.budget)[0]
+        size = dot(weights, whitened.square().sum(-1)).clamp(min=1)
+        rows = torch.cat([whitened, torch.stack([values, torch.ones_like(values)], -1)], -1)
+        return simplex.maximise(rows, size, weights, sets.present, budget=search.budget)[0]
 
     weights = optimal(vectors, search.weights) if first or chart.geometry.flat else search.weights
     step = combine(weights, vectors)

@@ -24,6 +24,7 @@ FRANK_WOLFE_STEPS = 24
 
 def maximise(
     rows: Tensor,
+    size: Tensor,
     weights: Tensor,
     present: Tensor,
     *,
@@ -34,7 +35,8 @@ def maximise(
     """The optimal weights, each set's count of rounds, and whether it converged.
 
     Args:
-        rows: `(sets, n, width)`, scaled so that the optimum is of order 1.
+        rows: `(sets, n, width)`.
+        size: `(sets, 1)`: the order of the entries of M on the support, which sets the level of rounding.
         weights: A feasible start: a vertex, or the solution of a similar concave problem.
         present: The points that may carry weight.
         budget: `(sets, 1)`. Each weight is at most its reciprocal.
@@ -46,13 +48,13 @@ def maximise(
         max_rounds = 50 * (min(count, width) + 10) + (0 if budget is None else 4 * count)
     if budget is not None:
         weights = _near_vertex(rows, weights, present, budget)
-    state = _Pivoting.start(rows, weights, present, budget, allowance)
+    state = _Pivoting.start(rows, size, weights, present, budget, allowance)
     weights, rounds, converged = state.weights.clone(), state.rounds.clone(), state.converged.clone()
     while True:
-        state.total = combine(state.weights, state.rows)  # afresh, so that its rounding does not build up
+        state.refresh(budget is not None)
         for _ in range(ROUNDS_PER_SYNC):
             state.pivot(max_rounds, budget is not None)
-        live, size = torch.stack([(~state.done).sum(), (state.basis >= 0).sum(-1).amax()]).tolist()
+        live, largest = torch.stack([(~state.done).sum(), (state.basis >= 0).sum(-1).amax()]).tolist()
         if 3 * live <= 2 * len(state.done):  # dropping sets copies the rest, so wait until it pays
             # At a degenerate vertex, rounding leaves crumbs on points that are not level.
             crumb = 0 if budget is None else 8 * epsilon(rows) * state.cap.clamp(max=1)
@@ -64,7 +66,7 @@ def maximise(
             if live == 0:
                 return weights, rounds.view(sets), converged.view(sets)
             state = state[state.done.flatten().to(torch.uint8).argsort(stable=True)[:live]]
-        state.basis = _with_room(state.basis.sort(descending=True).values[:, :size])
+        state.basis = _with_room(state.basis.sort(descending=True).values[:, :largest])
 
 
 @dataclasses.dataclass
@@ -92,25 +94,29 @@ class _Pivoting(PerSet):
 
     @classmethod
     def start(
-        cls, rows: Tensor, weights: Tensor, present: Tensor, budget: Tensor | None, allowance: Tensor | float
+        cls,
+        rows: Tensor,
+        size: Tensor,
+        weights: Tensor,
+        present: Tensor,
+        budget: Tensor | None,
+        allowance: Tensor | float,
     ) -> "_Pivoting":
-        one = torch.ones_like(weights[:, :1])
-        cap = math.inf * one if budget is None else weight_cap(budget)
-        total = combine(weights, rows)
+        cap = torch.full_like(size, math.inf) if budget is None else weight_cap(budget)
         basis, real = members((weights > 0) & (weights < cap))
         basis = torch.where(real, basis, -1)
         if budget is not None:  # at a vertex, the nearest capped point sets the level
-            nearest = torch.where(weights > 0, project(rows, mirror(total)), math.inf).argmin(-1)
+            nearest = torch.where(weights > 0, project(rows, mirror(combine(weights, rows))), math.inf).argmin(-1)
             basis[:, 0] = torch.where(real[:, 0], basis[:, 0], nearest)
-        noise = 4 * epsilon(rows) * one
-        never = torch.zeros_like(one, dtype=torch.bool)
+        noise = 4 * epsilon(rows) * size
+        never = torch.zeros_like(size, dtype=torch.bool)
         return cls(
             origin=torch.arange(len(rows), device=rows.device),
             rows=rows,
             absent=torch.where(present, rows.new_zeros(()), -math.inf),
             cap=cap,
             weights=weights.clone(),
-            total=total,
+            total=rows[:, 0],
             basis=_with_room(basis),
             entering=basis[:, :1],
             pending=never,
@@ -122,12 +128,21 @@ class _Pivoting(PerSet):
             converged=never,
         )
 
+    def refresh(self, capped: bool) -> None:
+        """Sum `total` afresh, so that its rounding does not build up."""
+        if capped:
+            self.total = combine(self.weights, self.rows)
+            return
+        slots = torch.cat([self.basis, torch.where(self.pending, self.entering, -1)], -1)
+        index = slots.clamp(min=0)
+        self.total = combine(self.weights.gather(-1, index) * (slots >= 0), take(self.rows, index))
+
     def pivot(self, max_rounds: int, capped: bool) -> None:
         anchor, anchor_slot = self.basis.max(-1, keepdim=True)
         scores = project(self.rows, mirror(self.total))
         scores -= scores.gather(-1, anchor)
         violations = torch.where(self.weights >= self.cap, -scores, scores) if capped else scores
-        worst, candidate = (violations + self.absent).max(-1, keepdim=True)
+        worst, candidate = violations.add_(self.absent).max(-1, keepdim=True)
         self.entering = torch.where(self.pending, self.entering, candidate)
         slots = torch.cat([torch.where(self.basis < 0, anchor, self.basis), self.entering], -1)
         residuals, held = scores.gather(-1, slots), self.weights.gather(-1, slots)

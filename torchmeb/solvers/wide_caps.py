@@ -24,12 +24,13 @@ FINAL_ROUNDS = 10
 FlatSolver = Callable[[Tensor, Tensor], Ball]
 
 
-def solve(geometry: Geometry, sets: Sets, dual: Tensor, steps: Tensor, flat_ball: FlatSolver) -> Estimate:
-    """`dual` holds the weights that maximise λᵀMλ; `flat_ball` solves (points, mask) in Euclidean space."""
+def solve(geometry: Geometry, sets: Sets, first: Ball, flat_ball: FlatSolver) -> Estimate:
+    """`first` holds the weights that maximise λᵀMλ; `flat_ball` solves (points, mask) in Euclidean space."""
     space, scale = unscaled(geometry)
     assert isinstance(space, Sphere | Stereographic)
     points = space.to_sphere(sets.codes) if isinstance(space, Stereographic) else sets.codes
     eps = epsilon(points)
+    dual = first.weights.to(points.dtype)
     dual = dual / dual.sum(-1, keepdim=True)
     mean = combine(dual, points)
     # Any centre x has min ⟨x, aᵢ⟩ ≤ ⟨x, Σ λᵢ aᵢ⟩ ≤ ‖Σ λᵢ aᵢ‖.
@@ -43,11 +44,12 @@ def solve(geometry: Geometry, sets: Sets, dual: Tensor, steps: Tensor, flat_ball
     center, weights = (take(value.unflatten(0, (-1, count)), winner) for value in trials[:2])
     center, weights, radius = _descend(points, sets.present, center, weights, FINAL_ROUNDS, flat_ball)
 
-    spread = radius >= math.pi / 2 - 8 * eps
-    closed = ~spread & (radius - lower <= 1e-11 + 256 * eps)
     if isinstance(space, Stereographic):
-        center, lower = space.from_sphere(center), lower / space.curvature.sqrt()
-    return Estimate(center, weights, scale * lower, steps, closed, ~closed)
+        center, scale = space.from_sphere(center), scale / space.curvature.sqrt()
+    proven = (first.radius.to(points.dtype) - first.gap).nan_to_num(0.0, 0.0, 0.0) * (1 - eps)
+    lower = proven.maximum(scale * lower)
+    closed = (radius < math.pi / 2 - 8 * eps) & (radius - lower / scale <= 1e-11 + 256 * eps)
+    return Estimate(center, weights, lower, first.steps, closed, ~closed)
 
 
 def _starts(points: Tensor, present: Tensor, mean: Tensor, projector: Tensor | None) -> Tensor:

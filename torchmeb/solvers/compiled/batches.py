@@ -51,7 +51,7 @@ def _across_sets(
 ) -> tuple[Outputs, bool]:
     sets, n, width = points.shape
     width -= space.kind == LORENTZ
-    support = min(n, width + 1)
+    support = min(n, width + 1 + (space.curvature > 0))  # on a sphere, a simplex can surround the origin
     keep = int(16 + 6 * math.sqrt(width))
     keep, most = n if n <= 1.5 * keep else keep, 128 + 2 * width
     # An odd length keeps the rows of the pool out of each other's cache sets.

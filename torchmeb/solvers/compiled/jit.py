@@ -11,6 +11,9 @@ EPS = float(np.finfo(np.float64).eps)
 BLOCK = 1024
 """Points per block of a scan: few enough that a block's values stay in the first-level cache."""
 
+ZERO, ONE = np.int64(0), np.int64(1)
+"""Numba compiles a function once more for each plain literal that reaches it, but not for these."""
+
 Array = Any
 
 
@@ -26,14 +29,15 @@ class Space(NamedTuple):
     """The allowance for rounding in a distance."""
 
 
-def jit(*, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def jit(*, reorder: bool = False, entry: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Compile without the GIL or reference counts: the functions allocate nothing.
 
     `reorder` lets sums vectorise. NaN and infinity keep their meaning either way.
+    Only an `entry` may be called from Python; leaving out the others' wrappers shortens the first call.
     """
     fastmath = {"reassoc", "contract", "nsz"} if reorder else False
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
-    options["no_cfunc_wrapper"] = True
+    options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": not entry}
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:

@@ -7,7 +7,7 @@ import math
 
 from torchmeb.ball import Status
 from torchmeb.solvers.compiled import pivoting
-from torchmeb.solvers.compiled.jit import BLOCK, EPS, FLAT, LORENTZ, SPHERE, Array, Space, jit
+from torchmeb.solvers.compiled.jit import BLOCK, EPS, FLAT, LORENTZ, ONE, SPHERE, ZERO, Array, Space, jit
 from torchmeb.solvers.compiled.pivoting import PLACES, SLOTS, SUPPORT, WEIGHTS, fill_column, improve
 from torchmeb.solvers.compiled.scan import (
     CENTER_FACTOR,
@@ -130,7 +130,7 @@ def _solve_set(
     support, weights, prepared = integers[SUPPORT], reals[WEIGHTS], n <= BLOCK
     if space.kind != FLAT:
         conformal(space, points[:BLOCK], block[FACTORS], block[SCALES])
-    found = 0
+    found = ZERO
     if n <= keep:
         for i in range(n):
             places[found] = i
@@ -143,7 +143,7 @@ def _solve_set(
     if found == 0:
         return EMPTY, 0.0, 0.0, 0, 0, 0
 
-    count, size, steps, objective, radius, lower, copies = 0, 1, 0, 0.0, 0.0, 0.0, False
+    count, size, steps, objective, radius, lower, copies = ZERO, ONE, ZERO, 0.0, 0.0, 0.0, False
     support[0], weights[0] = 0, 1.0
     for k in range(len(columns)):
         integers[SLOTS, k] = k
@@ -153,11 +153,14 @@ def _solve_set(
             for i in range(count):
                 marks[integers[PLACES, i]] = 0
             _keep_support(pool, size, reals, integers)
-            count, known = size, 0
+            count, known = size, ZERO
         _admit(space, points, places, found, count, prepared, work)
         count += found
         for i in range(known, count):
             marks[integers[PLACES, i]] = 1
+        if radius == 0:  # a far point is likely to stay in the support
+            fill_column(pool, reals[POOL_SCALES], ZERO, ZERO, count, columns[0])
+            support[0] = pivoting.argmax(columns[0], count)
         for k in range(size):
             fill_column(pool, reals[POOL_SCALES], support[k], known, count, columns[integers[SLOTS, k]])
         size, objective, pivots, converged = improve(
@@ -201,7 +204,7 @@ def _solve_set(
     return OK if converged else STEP_LIMIT, radius, lower, steps, count, size
 
 
-@jit()
+@jit(entry=True)
 def store_above(target: Array, position: int, value: float) -> float:
     """Store `value`, rounded up to the array's dtype. Gives what was stored."""
     target[position] = value
@@ -210,7 +213,7 @@ def store_above(target: Array, position: int, value: float) -> float:
     return target[position]
 
 
-@jit()
+@jit(entry=True)
 def solve_sets(
     space: Space,
     points: Array,
@@ -238,7 +241,7 @@ def solve_sets(
         for k in range(size):
             weights[b, integers[PLACES, integers[SUPPORT, k]]] = reals[WEIGHTS, k] / total
         gap = store_above(gaps, b, (store_above(radii, b, radius * space.scale) - lower * space.scale) * (1 + EPS))
-        if tol > 0 and (status == OK or status == STEP_LIMIT):
+        if tol > 0 and status in (OK, STEP_LIMIT):
             status = OK if gap <= tol else STEP_LIMIT
         statuses[b] = status
         unusual += status in (UNSOLVED, EMPTY)

@@ -6,7 +6,9 @@ holds the coordinates of support point k relative to the first, in the geometry 
 
 import math
 
-from torchmeb.solvers.compiled.jit import EPS, Array, jit
+import numpy as np
+
+from torchmeb.solvers.compiled.jit import EPS, ONE, ZERO, Array, jit
 
 SCALES, SCORES, WEIGHTS, SHADOW, CHANGE, COSINES = range(6)
 """The rows of the `reals` workspace."""
@@ -49,6 +51,17 @@ def _score(columns: Array, slots: Array, weights: Array, size: int, count: int, 
         )
         for i in range(count):
             scores[i] += x * a[i] + y * b[i]
+
+
+@jit()
+def argmax(values: Array, count: int) -> int:
+    """Of values that are not negative. Their bits order them as integers, and so the loops vectorise."""
+    bits, largest, position = values.view(np.int64), 0, 0
+    for i in range(count):
+        largest = max(largest, bits[i])
+    for i in range(count):
+        position = max(position, i if bits[i] == largest else 0)
+    return position
 
 
 @jit(reorder=True)
@@ -115,14 +128,11 @@ def improve(
         for k in range(size + pending):
             objective += weights[k] * scores[support[k]]
             unlevel = max(unlevel, abs(scores[support[k]] - level))
-        best, furthest = scores[0], 0
-        for i in range(1, count):
-            if scores[i] > best:
-                best, furthest = scores[i], i
+        furthest = argmax(scores, count)
         tolerance = noise * objective
         if tol > 0:  # a score in excess by δ adds δ/(sin r cos r) to the radius
             tolerance += tol / 4 * math.sqrt(objective * max(1 - curvature * objective, 0.0))
-        error = max(best - level, unlevel)
+        error = max(scores[furthest] - level, unlevel)
         if not pending and not error > tolerance:
             return size, objective, pivots, error <= tolerance
         if stop[0] or pivots >= budget:
@@ -136,7 +146,7 @@ def improve(
             for k in range(size):
                 enters = enters and support[k] != furthest
             support[size], weights[size] = furthest, 0.0
-            fill_column(pool, scales, furthest, 0, count, columns[slots[size]])
+            fill_column(pool, scales, furthest, ZERO, count, columns[slots[size]])
         to_anchor, to_entering = columns[slots[0]], columns[slots[size]]
         span = to_anchor[support[size]]
         for k in range(1, size):
@@ -162,7 +172,7 @@ def improve(
             change[k] = change[k - 1]
             balance -= change[k]
         change[0] = balance
-        length, leaving = 1.0, -1
+        length, leaving = 1.0, -ONE
         for k in range(size + 1):
             if change[k] < 0 and weights[k] + length * change[k] < 0:
                 length, leaving = -weights[k] / change[k], k

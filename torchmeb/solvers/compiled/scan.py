@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from torchmeb.solvers.compiled.jit import BLOCK, EPS, FLAT, LORENTZ, SPHERE, STEREOGRAPHIC, Array, Space, jit
+from torchmeb.solvers.compiled.jit import BLOCK, EPS, FLAT, LORENTZ, SPHERE, STEREOGRAPHIC, ZERO, Array, Space, jit
 
 GRID = 2.0**25
 FACTORS, SCALES, SQUARES, CENTER_FACTOR, CENTER_SCALE = range(5)
@@ -28,7 +28,7 @@ def _split_square(row: Array, unit: float) -> tuple[float, float]:
 
 @jit()
 def _margin(row: Array, curvature: float, unit: float) -> float:
-    """1 + κ‖y‖² without cancellation, as in `geometry.stereographic`."""
+    """1 + κ‖y‖² with half a mantissa to spare: the first of the two splits in `geometry.stereographic`."""
     square, tail = _split_square(row, unit)
     curvature /= unit * unit
     curvature_head, square_head = np.rint(curvature * GRID) * (1 / GRID), np.rint(square * GRID) * (1 / GRID)
@@ -143,7 +143,7 @@ def scan(
     An empty mask is all True. `prepared` says that `block` holds the factors and scales of the first block.
     """
     factors, scales, squares = block[FACTORS], block[SCALES], block[SQUARES]
-    count, largest = 0, threshold
+    count, largest = ZERO, threshold
     for start in range(0, len(points), BLOCK):
         part = points[start : start + BLOCK]
         size = len(part)
@@ -167,7 +167,7 @@ def scan(
             largest = max(largest, value)
             values[count], places[count] = value, place
             count += len(marks) == 0 or marks[place] == 0
-        if count > 2 * keep or (count > keep and start + BLOCK >= len(points)):
+        if count > 2 * keep:
             count, threshold = _prune(values, places, count, keep, threshold, largest)
     if count > keep:
         count, threshold = _prune(values, places, count, keep, threshold, largest)
@@ -183,7 +183,7 @@ def arc(curvature: float, sine: float) -> float:
     return sine * ((math.asinh(angle) if curvature < 0 else math.asin(min(angle, 1.0))) / angle)
 
 
-@jit()
+@jit(entry=True)
 def measure(
     space: Space,
     points: Array,
@@ -213,5 +213,7 @@ def measure(
     count, largest = scan(space, points, mask, marks, center, inner / scale, keep, block, values, places, prepared)
     # Only these two models round their coordinates on the way in.
     moved = 0.0 if space.kind == FLAT or space.kind == STEREOGRAPHIC else 6 * EPS * scale * math.sqrt(square)
+    if 16 * moved * moved * -space.curvature > 1:
+        return 0, math.nan, moved
     radius = 2 * arc(space.curvature, math.sqrt(scale * largest) / 2)
     return count, radius * (1 + space.relative_error) + moved, moved
