@@ -167,3 +167,11 @@ def test_long_sums_do_not_break_the_soft_certificate():
     center = mp.mpf(ball.center.item())
     assert mp.sqrt((center**2 + (0.7 - center) ** 2) / 2) - ball.gap.item() <= mp.mpf(0.7) / 2
     assert ball.gap > 0
+
+
+@pytest.mark.parametrize("solver", [Exact(), TORCH, GEODESIC], ids=label)
+def test_subnormal_distances_keep_their_bounds(solver):
+    points = (1e-32 + 1e-39 * randn(200, 2, 3)).float()
+    ball = enclosing_ball(points, solver=solver)
+    assert ((points.double() - ball.center[:, None]).norm(dim=-1) <= ball.radius[:, None]).all()
+    assert (ball.radius.double() - ball.gap <= (points[:, 0] - points[:, 1].double()).norm(dim=-1) / 2).all()

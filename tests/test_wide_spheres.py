@@ -124,3 +124,9 @@ def test_a_float32_centre_at_the_pole_has_finite_gradients():
     points = torch.tensor([[1], [-1]]) * torch.tensor([0.5231202840805054, -0.15446966886520386, 0.32013168931007385])
     ball = enclosing_ball(points.requires_grad_(), geoopt.Stereographic(double(2.5)), check=False)
     assert torch.autograd.grad(ball.center.sum() + ball.radius, points)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("options", [{"nu": 0.1}, {"radii": [0.0, 0.0]}], ids=["nu", "radii"])
+def test_newtons_method_reaches_the_pole(options):
+    ball = enclosing_ball(double([[-80], [80]]), geoopt.Stereographic(1.0), **options)
+    assert ball.radius.item() == pytest.approx(2 * math.atan(1 / 80), rel=1e-11)

@@ -47,10 +47,13 @@ class Chart(abc.ABC):
     def errors(self) -> Tensor:
         """`(sets, n)`: an allowance for the rounding in `distances`."""
         moved = self.geometry.resolution(self.base).unsqueeze(-1) + self.geometry.resolution(self.codes)
-        return self.relative_error() * self.distances + moved
+        return self.arithmetic_errors() + moved
 
-    def relative_error(self) -> float:
-        return (4 + math.log2(self.base.shape[-1]) / 2) * epsilon(self.base)
+    def arithmetic_errors(self, epsilons: float = 4) -> Tensor:
+        """The part of `errors` that exact codes would still have. The constant term covers underflow."""
+        limits = torch.finfo(self.base.dtype)
+        relative = (epsilons + math.log2(self.base.shape[-1]) / 2) * limits.eps
+        return relative * self.distances + 16 * limits.eps * limits.tiny
 
     def beyond_equator(self) -> Tensor:
         """`(sets, n)`: the points whose distance positive curvature has made non-convex."""

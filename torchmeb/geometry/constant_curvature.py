@@ -96,6 +96,11 @@ class Curved(ConstantCurvature):
         series = 1 + near * (1 / 6 + near * (3 / 40 + near * (15 / 336)))
         return chord, torch.where(small, series, angle / sine), cosine
 
+    def sines(self, base: Tensor, codes: Tensor, versine: Tensor) -> Tensor:
+        """Tangent vectors towards the points, of length sin(√κ d)/√κ, given 1 − cos(√κ d)."""
+        (start, _), (ends, scales) = self.split(base), self.split(codes)
+        return torch.addcmul((ends - start) * scales, versine, start)
+
     def half_tangent(self, step: Tensor) -> Tensor:
         """tan(√κ‖z‖/2)/√κ in the direction of z: where a step from the origin lands, stereographically."""
         length = norm(step).unsqueeze(-1)
@@ -121,10 +126,8 @@ class CurvedChart(Chart):
 
     @functools.cached_property
     def vectors(self) -> Tensor:
-        start, _ = self.geometry.split(self.base.unsqueeze(-2))
-        ends, scales = self.geometry.split(self.codes)
-        stretch = self.arc_over_sine.unsqueeze(-1)
-        vectors = torch.addcmul((ends - start) * (stretch * scales), stretch * self.versine.unsqueeze(-1), start)
+        sines = self.geometry.sines(self.base.unsqueeze(-2), self.codes, self.versine.unsqueeze(-1))
+        vectors = self.arc_over_sine.unsqueeze(-1) * sines
         if self.geometry.hadamard is True:
             return vectors
         detour = self.distances.unsqueeze(-1) * self.geometry.any_direction(self.base).unsqueeze(-2)

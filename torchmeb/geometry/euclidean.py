@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchmeb.geometry.base import Chart, LinearMap, combine, take
 from torchmeb.geometry.constant_curvature import ConstantCurvature
-from torchmeb.precision import epsilon, separation
+from torchmeb.precision import separation
 
 
 class Euclidean(ConstantCurvature):
@@ -59,4 +59,4 @@ class FlatChart(Chart):
 
     def errors(self) -> Tensor:
         # A difference of floats has a small relative error, however far from the origin they are.
-        return (self.relative_error() - 2 * epsilon(self.base)) * self.distances
+        return self.arithmetic_errors(2)

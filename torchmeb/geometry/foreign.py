@@ -93,7 +93,7 @@ class ForeignChart(Chart):
         return apply
 
     def errors(self) -> Tensor:
-        return self.relative_error() * self.distances
+        return self.arithmetic_errors()
 
     def _logarithms(self, base: Tensor) -> Tensor:
         base = base.unsqueeze(-2)

@@ -53,7 +53,7 @@ class LorentzChart(CurvedChart):
     def errors(self) -> Tensor:
         # Encoding rounds y but keeps s accurate, so the base's scale alone magnifies the rounding.
         moved = 6 * self.geometry.resolution(self.base).unsqueeze(-1)
-        # Some 35 units out (12 in float32) y has no digits left, and only the way through the origin is sure.
+        # Some 33 units out (12 in float32), y no longer tells depths apart. The scales still bound what is lost.
         apex = self.geometry.apex
-        detour = apex * ((2 * self.base[..., -1:]).log() + (2 * self.codes[..., -1]).log())
-        return self.relative_error() * self.distances + torch.where(4 * moved < apex, moved, detour)
+        depths = apex * (self.codes[..., -1].log() - self.base[..., -1:].log()).abs()
+        return self.arithmetic_errors() + moved + depths * (4 * moved > apex)

@@ -82,7 +82,7 @@ class ProductChart(Chart):
         return _together([chart.slack(weights) for chart in self.charts])
 
     def errors(self) -> Tensor:
-        return _together([chart.errors() for chart in self.charts]) + self.relative_error() * self.distances
+        return _together([chart.errors() for chart in self.charts]) + self.arithmetic_errors()
 
     def beyond_equator(self) -> Tensor:
         return torch.stack([chart.beyond_equator() for chart in self.charts]).any(0)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchmeb.geometry.base import Chart, Geometry, LinearMap
-from torchmeb.precision import epsilon
 
 
 class Scaled(Geometry):
@@ -71,7 +70,7 @@ class ScaledChart(Chart):
         return self.scale * self.inner.slack(weights)
 
     def errors(self) -> Tensor:
-        return self.scale * self.inner.errors() + epsilon(self.base) * self.distances
+        return self.scale * self.inner.errors() + self.arithmetic_errors(1)
 
     def beyond_equator(self) -> Tensor:
         return self.inner.beyond_equator()

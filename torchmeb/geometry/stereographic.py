@@ -77,8 +77,21 @@ class Stereographic(Curved):
         length = norm(half).unsqueeze(-1)
         bent = half - (self.curvature * length * length) * start
         shrink = torch.where(length == 0, 1.0, norm(bent).unsqueeze(-1) / nonzero(length))
-        end = self.with_scale(start + (2 / scale) * bent / shrink.square())
+        end = start + (2 / scale) * bent / shrink.square()
+        if self.hadamard is not True:  # from near the pole, the offset would cancel the start
+            keep = 1 - self.curvature * (2 * dot(start, half) + length * length)
+            end = torch.where(scale < 1, (keep * start + (2 / scale) * half) / shrink.square(), end)
+        end = self.with_scale(end)
         return torch.where(length == 0, pinned(end, base), end)
+
+    def sines(self, base: Tensor, codes: Tensor, versine: Tensor) -> Tensor:
+        near = super().sines(base, codes, versine)
+        if self.hadamard is True:
+            return near
+        # The same vectors, without terms that grow as the base nears the pole.
+        (start, scale), (ends, scales) = self.split(base), self.split(codes)
+        start, ends = scale * start, scales * ends
+        return torch.where(scale < 0.25, ends + start * (1 - scales - self.curvature * dot(start, ends) / scale), near)
 
     def antipodal_chord(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.to_sphere(first) + self.to_sphere(second), dim=-1)
@@ -157,7 +170,7 @@ class StereographicChart(CurvedChart):
         # The coordinates are the caller's own. Only the tail of the conformal factor is rounded.
         moved = self.geometry.resolution(self.base).unsqueeze(-1) + self.geometry.resolution(self.codes)
         share = 2 * exact_grids(self.base)[1] * math.sqrt(self.base.shape[-1])
-        return self.relative_error() * self.distances + share * moved
+        return self.arithmetic_errors() + share * moved
 
 
 def exact_grids(values: Tensor) -> tuple[float, float]:

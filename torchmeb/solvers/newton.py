@@ -127,7 +127,7 @@ def _assess(
     )
 
     weights = reweighted(search.weights, chart.distances, sets.radii, 1)
-    closed = upper - lower <= (1e-11 + 64 * eps) * upper + 8 * rounding
+    closed = upper - lower <= (5e-11 + 64 * eps) * upper + 8 * rounding
     result.lower[origin] = lower
     spread = chart.beyond_equator().any(-1)
     for name, value in {

@@ -16,6 +16,7 @@ from torchmeb.geometry.scaled import unscaled
 from torchmeb.geometry.sphere import Sphere
 from torchmeb.geometry.stereographic import Stereographic
 from torchmeb.precision import epsilon, nonzero, norm
+from torchmeb.solvers.certificate import lower_bound
 from torchmeb.solvers.sets import Estimate, Sets
 
 TRIAL_ROUNDS = 2
@@ -46,8 +47,7 @@ def solve(geometry: Geometry, sets: Sets, first: Ball, flat_ball: FlatSolver) ->
 
     if isinstance(space, Stereographic):
         center, scale = space.from_sphere(center), scale / space.curvature.sqrt()
-    proven = (first.radius.to(points.dtype) - first.gap).nan_to_num(0.0, 0.0, 0.0) * (1 - eps)
-    lower = proven.maximum(scale * lower)
+    lower = lower_bound(geometry.chart(center, sets.codes), weights, None).fmax(scale * lower)
     closed = (radius < math.pi / 2 - 8 * eps) & (radius - lower / scale <= 1e-11 + 256 * eps)
     return Estimate(center, weights, lower, first.steps, closed, ~closed)
 
