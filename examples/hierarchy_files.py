@@ -1,0 +1,125 @@
+"""Reads a hierarchy, as (child, parent) names, from a WordNet database or from a two-column text file."""
+
+import codecs
+import csv
+import io
+import unicodedata
+from pathlib import Path
+
+Edge = tuple[str, str]
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def read_wordnet(folder: Path, root: str) -> list[Edge]:
+    """The hyponyms and instances below the first sense of the noun `root`."""
+    senses = {fields[0]: fields[-int(fields[2]) :] for fields in _wordnet_records(folder / "index.noun")}
+    synsets = {fields[0]: fields for fields in _wordnet_records(folder / "data.noun")}
+    if root not in senses:
+        raise ValueError(f"WordNet has no noun {root!r}. Write it in lower case, with _ for a space.")
+
+    def name(offset: str) -> str:
+        word = synsets[offset][4].lower()
+        return f"{word}.n.{senses[word].index(offset) + 1:02}"
+
+    edges, waiting = set(), [senses[root][0]]
+    while waiting:
+        parent = waiting.pop()
+        pointers = synsets[parent][5 + 2 * int(synsets[parent][3], 16) :]
+        for symbol, child in zip(pointers[::4], pointers[1::4], strict=True):
+            if symbol in ("~", "~i"):
+                edges.add((name(child), name(parent)))
+                waiting.append(child)
+    return sorted(edges)
+
+
+def read_edge_list(path: Path, encoding: str = "utf-8") -> list[Edge]:
+    """Rows of child and parent, split by tabs, semicolons, commas or spaces.
+
+    A header that names `child` and `parent` may put them in any columns. Names may be quoted. Blank lines,
+    `#` comments and self-pairs are skipped. A byte-order mark overrides `encoding`.
+    """
+    text = unicodedata.normalize("NFC", _decode(path, encoding))
+    lines = [
+        (number, line.strip(" \n"))
+        for number, line in enumerate(io.StringIO(text, newline=None), start=1)
+        if line.strip(' \t\n\xa0\x1a,;"') and not line.lstrip().startswith(("#", "sep="))
+    ]
+    tables = [[_split(line, delimiter) for _, line in lines] for delimiter in "\t;, "]
+    rows = next(filter(None, map(_named_columns, tables)), None)
+    if rows:
+        lines, rows = lines[1:], rows[1:]
+    else:
+        # The first delimiter that explains the most lines, so that an error points at the odd one out.
+        tables = [[[name for name in row if name] for row in table] for table in tables]
+        rows = max(tables, key=lambda table: sum(len(row) == 2 for row in table))
+        _refuse_unknown_header(path, lines, rows)
+
+    for (number, line), row in zip(lines, rows, strict=True):
+        if len(row) != 2 or not row[0]:
+            raise ValueError(
+                f"{path}, line {number}: expected a child and a parent, not {line!r}. Quote a name that holds "
+                "the delimiter, start a comment with #, and give further columns a header with child and parent."
+            )
+    # Under a header, a root may have an empty parent.
+    edges = sorted({(child, parent) for child, parent in rows if parent not in ("", child)})
+    if not edges:
+        raise ValueError(f"{path} has no row with a child and a parent.")
+    return edges
+
+
+def _named_columns(table: list[list[str]]) -> list[list[str]]:
+    """The child and parent columns if the first row names them, and else nothing."""
+    header = [name.casefold() for name in table[0]] if table else []
+    if "child" not in header or "parent" not in header:
+        return []
+    columns = header.index("child"), header.index("parent")
+    return [[row[k] for k in columns if k < len(row)] if not any(row[len(header) :]) else [] for row in table]
+
+
+def _refuse_unknown_header(path: Path, lines: list[tuple[int, str]], rows: list[list[str]]) -> None:
+    if len(rows) > 1 and set(rows[0]).isdisjoint(name for row in rows[1:] for name in row):
+        raise ValueError(
+            f"{path}, line {lines[0][0]}: {lines[0][1]!r} is linked to nothing else, and may be a title or a "
+            "header. Make the first line a header that names the columns child and parent."
+        )
+
+
+def _decode(path: Path, encoding: str) -> str:
+    data = path.read_bytes()
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), encoding)
+    remedy = "Save it as UTF-8 text, or name its encoding, as in --encoding cp1252 or --encoding utf-16-le."
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: this is not {encoding}. {remedy}") from None
+    if "\0" in text:
+        raise ValueError(f"{path} holds NUL bytes, so it is not {encoding} text. {remedy}")
+    return text
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []
+    return [" ".join(field.split()) for field in fields]
+
+
+def _wordnet_records(path: Path) -> list[list[str]]:
+    if not path.is_file():
+        raise ValueError(
+            f"There is no {path}. Install WordNet (on Debian: apt install wordnet-base), "
+            "or give the path of its database folder or of your own child-parent file."
+        )
+    # The licence at the top is indented, and a gloss follows the bar.
+    lines = path.read_text(encoding="utf-8").splitlines()
+    return [line.partition("|")[0].split() for line in lines if line and not line.startswith(" ")]

@@ -1,0 +1,60 @@
+"""One-class detection: train on one digit, and tell it from the other nine. Scores are means over the digits."""
+
+import argparse
+import functools
+
+import torch
+from comparison import Scores, compare, grid
+from digit_splits import digit_splits
+from sklearn.metrics import roc_auc_score
+from torch import Tensor, nn
+
+from torchmeb.nn import BallDetector, SVDDLoss
+
+
+def train_and_score(normal: Tensor, queries: Tensor, steps: int, nu: float | None, solved: bool) -> Tensor:
+    """Each query's distance from the centre, in the features of an encoder trained on `normal`."""
+    # Without biases the encoder cannot map everything to a frozen centre. Against a solved centre it could
+    # still shrink to zero, and it is early stopping that prevents that here.
+    encoder = nn.Sequential(nn.Linear(64, 128, bias=False), nn.LeakyReLU(0.1), nn.Linear(128, 32, bias=False))
+    loss = SVDDLoss(nu=nu, center=None if solved else encoder(normal).mean(0))
+    optimizer = torch.optim.Adam(encoder.parameters(), lr=1e-3, weight_decay=1e-6)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss(encoder(normal)).backward()
+        optimizer.step()
+    with torch.no_grad():
+        if not solved:
+            return (encoder(queries) - loss.center).norm(dim=-1)
+        detector = BallDetector(nu=nu)
+        detector.fit(encoder(normal))
+        return detector(encoder(queries))
+
+
+def run(data: dict[str, tuple[Tensor, Tensor]], digits: list[int], split: str, seed: int, **settings) -> Scores:
+    (pixels, labels), (queries, truth) = data["train"], data[split]
+    areas = []
+    for digit in digits:
+        torch.manual_seed(10 * seed + digit)
+        scores = train_and_score(pixels[labels == digit], queries, **settings)
+        areas.append(roc_auc_score(truth != digit, scores))
+    return {"AUROC": sum(areas) / len(areas)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--steps", type=int, nargs="+", default=[25, 50, 100], help="lengths of training to try")
+    parser.add_argument("--digits", type=int, nargs="+", choices=range(10), default=list(range(10)))
+    arguments = parser.parse_args()
+    steps = arguments.steps
+    methods = {
+        "Deep SVDD, fixed mean centre": grid(solved=[False], nu=[1.0, 0.1, None], steps=steps),
+        "solved centre, hard ball": grid(solved=[True], nu=[None], steps=steps),
+        "solved centre, soft ball": grid(solved=[True], nu=[1.0, 0.1], steps=steps),
+    }
+    compare(methods, functools.partial(run, digit_splits(), arguments.digits), arguments.seeds)
+
+
+if __name__ == "__main__":
+    main()

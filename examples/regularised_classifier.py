@@ -1,0 +1,80 @@
+"""A small classifier on ten labelled images of each digit, with and without RadiusLoss as a regulariser."""
+
+import argparse
+import functools
+
+import torch
+from comparison import Scores, compare, grid
+from digit_splits import digit_splits
+from torch import Tensor, nn
+
+from torchmeb.nn import RadiusLoss
+
+LABELS_PER_DIGIT = 10
+UNLABELLED_BATCH = 64
+COPIES = 6
+
+
+def add_noise(pixels: Tensor) -> Tensor:
+    return pixels + 0.2 * torch.randn_like(pixels)
+
+
+def run(
+    data: dict[str, tuple[Tensor, Tensor]],
+    steps: int,
+    split: str,
+    seed: int,
+    smoothing: float,
+    decay: float = 1e-3,
+    class_weight: float = 0.0,
+    image_weight: float = 0.0,
+    nu: float | None = None,
+) -> Scores:
+    torch.manual_seed(seed)
+    pixels, labels = data["train"]
+    members = [(labels == digit).nonzero()[:, 0] for digit in range(10)]
+    labelled = torch.cat([each[torch.randperm(len(each))[:LABELS_PER_DIGIT]] for each in members])
+
+    encoder = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 32))
+    model = nn.Sequential(encoder, nn.Linear(32, 10))
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.01, weight_decay=decay)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
+    radius_loss = RadiusLoss(nu=nu)
+    for step in range(steps):
+        features = encoder(add_noise(pixels[labelled]))
+        loss = nn.functional.cross_entropy(model[1](features), labels[labelled], label_smoothing=smoothing)
+        if class_weight:
+            # One ball for each class, around its features.
+            loss = loss + class_weight * radius_loss(features, labels[labelled])
+        if image_weight:
+            # One ball for each image, around the predictions for its noisy copies. This needs no labels.
+            # The weight starts at zero, since a constant prediction has radius 0 too.
+            images = pixels[torch.randint(len(pixels), (UNLABELLED_BATCH, 1))]
+            predictions = model(add_noise(images.expand(-1, COPIES, -1))).softmax(-1)
+            loss = loss + image_weight * step / steps * radius_loss(predictions)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        schedule.step()
+
+    queries, truth = data[split]
+    return {"accuracy": (model(queries).argmax(-1) == truth).double().mean().item()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--steps", type=int, default=300)
+    arguments = parser.parse_args()
+    smoothing = [0.0, 0.1]
+    methods = {
+        "cross-entropy": grid(smoothing=smoothing, decay=[0.0, 1e-4, 1e-3, 1e-2]),
+        "+ ball of each class": grid(smoothing=smoothing, class_weight=[0.03, 0.1, 0.3]),
+        "+ ball of each image": grid(smoothing=smoothing, image_weight=[1.0, 4.0]),
+        "+ ball of each image, nu=1": grid(smoothing=smoothing, image_weight=[1.0, 4.0], nu=[1.0]),
+    }
+    compare(methods, functools.partial(run, digit_splits(), arguments.steps), arguments.seeds, tuning_seeds=3)
+
+
+if __name__ == "__main__":
+    main()
