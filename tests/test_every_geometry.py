@@ -102,10 +102,14 @@ def test_isometry_permutation_duplication_and_padding_change_nothing(case, solve
 @pytest.mark.parametrize("case", KERNEL_CASES, ids=label)
 @pytest.mark.parametrize("n", [2, 7, 100, 3000])
 def test_the_back_ends_agree(case, n):
-    points, mask = case.sample(8, n, seed=n), randn(8, n) > -1
+    points, mask = case.sample(8, n, seed=n).requires_grad_(), randn(8, n) > -1
     compiled, tensors = (enclosing_ball(points, case.manifold(), mask=mask, solver=solver) for solver in (None, TORCH))
     for name in ("center", "radius", "weights", "status"):
         torch.testing.assert_close(getattr(compiled, name), getattr(tensors, name), rtol=1e-10, atol=1e-10)
+    for name in ("center", "radius"):
+        incoming = randn(*getattr(compiled, name).shape)
+        found = [torch.autograd.grad(getattr(ball, name), points, incoming, True) for ball in (compiled, tensors)]
+        torch.testing.assert_close(*found, rtol=1e-8, atol=1e-8)
 
 
 @every_row

@@ -5,8 +5,9 @@ system's adjoint for the incoming gradients. Then the outgoing ones are those of
 with x held fixed. Only the support takes part, so neither n nor the number of steps matters.
 """
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -45,6 +46,10 @@ def pull_back(
     learnable: bool,
 ) -> list[Tensor]:
     """Gradients for the points, the radii if any, and the manifold's tensors if they are `learnable`."""
+    if points.numel() and problem.uses_kernel(points, radii):
+        found = _by_kernel(problem, points, tensors, solved, learnable)
+        if found is not None:
+            return found
     data = [points] if radii is None else [points, radii]
     targets = [*data, *tensors] if learnable else data
     gradients = [target.new_zeros(target.shape) for target in targets]
@@ -68,6 +73,29 @@ def pull_back(
     for gradient, part in zip(gradients[len(data) :], parts[len(data) :], strict=True):
         gradient += part.to(gradient)
     return gradients
+
+
+@contextlib.contextmanager
+def _autograd_on(tensors: Sequence[Tensor], learnable: bool) -> Iterator[list[Tensor]]:
+    """Gives the manifold's tensors as new leaves.
+
+    Autograd is off in a backward pass and inside an operator. Leaving inference mode restores it in both.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        yield [tensor.detach().clone().requires_grad_(learnable) for tensor in tensors]
+
+
+def _by_kernel(
+    problem: Problem, points: Tensor, tensors: Sequence[Tensor], solved: Solved, learnable: bool
+) -> list[Tensor] | None:
+    from torchmeb.solvers import compiled  # Numba is slow to import
+
+    with _autograd_on(tensors, learnable) as leaves:
+        found = compiled.pull_back(problem.geometry(points, leaves, torch.float64), points, *solved[1:])
+        if found is None or not learnable:
+            return found and [found[0]]
+        total = sum(value * gradient for value, gradient in found[1]) + 0 * sum(leaf.sum() for leaf in leaves)
+        return [found[0], *torch.autograd.grad(total, leaves)]
 
 
 def _poison(gradients: list[Tensor], data_count: int, mask: Tensor | None, solved: Solved) -> None:
@@ -107,10 +135,8 @@ def _on_support(
     if isinstance(problem.solver, Geodesic):
         center, weights = _polished(problem.geometry(points, tensors, dtype), support, real, radii, center)
 
-    # Autograd is off in a backward pass and inside an operator. Leaving inference mode restores it in both.
-    with torch.inference_mode(False), torch.enable_grad():
+    with _autograd_on(tensors, learnable) as tensors:
         support = support.clone().requires_grad_()
-        tensors = [tensor.detach().clone().requires_grad_(learnable) for tensor in tensors]
         geometry = problem.geometry(points, tensors, dtype)
         base, codes = geometry.encode(center.clone()), geometry.encode(support)
         # A centre that is one of the points must be at distance 0, not at a rounding error's.

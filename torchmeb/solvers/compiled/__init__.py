@@ -23,12 +23,9 @@ def solve(geometry: Geometry, points: Tensor, mask: Tensor | None, solver: Exact
     """The balls, and the positions of any sets that the kernel leaves to the tensor path."""
     model, scale = unscaled(geometry)
     assert isinstance(model, Euclidean | Sphere | Stereographic)
-    dtype = result_dtype(points.dtype)
-    if dtype != points.dtype or not points.is_contiguous():
-        require_memory(points.numel() * dtype.itemsize, points.device, "A contiguous copy of the points")
-    array = points.detach().to(dtype).contiguous().numpy().reshape(*points.shape[:2], -1)
+    dtype, array = result_dtype(points.dtype), _as_array(points)
     present = np.empty((len(points), 0), np.bool_) if mask is None else mask.contiguous().numpy()
-    space = _space(model, float(scale), array)
+    space = _space(model, scale, array)
     # In half precision a point is too far off these two manifolds to be returned as a centre.
     verbatim = dtype == points.dtype or space.kind in (jit.FLAT, jit.STEREOGRAPHIC)
     out, unusual = batches.solve(space, array, present, solver, verbatim)
@@ -46,10 +43,44 @@ def solve(geometry: Geometry, points: Tensor, mask: Tensor | None, solver: Exact
     return ball, unsolved if len(unsolved) else None
 
 
-def _space(model: Euclidean | Sphere | Stereographic, scale: float, points: np.ndarray) -> jit.Space:
+def pull_back(
+    geometry: Geometry,
+    points: Tensor,
+    weights: Tensor,
+    status: Tensor,
+    center_gradient: Tensor | None,
+    radius_gradient: Tensor | None,
+) -> tuple[Tensor, list[tuple[Tensor | float, float]]] | None:
+    """The points' gradient, and the curvature and the scale each with its own. None is for the tensor path."""
+    model, scale = unscaled(geometry)
+    assert isinstance(model, Euclidean | Sphere | Stereographic)
+    array = _as_array(points)
+    by_center = np.empty((len(array), 0), array.dtype)
+    if center_gradient is not None:
+        by_center = center_gradient.detach().contiguous().numpy().reshape(len(array), -1)
+    by_radius = (
+        np.zeros(len(array), array.dtype) if radius_gradient is None else radius_gradient.detach().contiguous().numpy()
+    )
+    solved = (array, weights.contiguous().numpy(), status.contiguous().numpy(), by_center, by_radius)
+    out = batches.pull_back(_space(model, scale, array), solved)
+    if out is None:
+        return None
+    gradient = torch.from_numpy(out[0].reshape(points.shape)).to(points.dtype)
+    return gradient, list(zip([model.curvature, scale], out[1].sum(0).tolist(), strict=True))
+
+
+def _as_array(points: Tensor) -> np.ndarray:
+    dtype = result_dtype(points.dtype)
+    if dtype != points.dtype or not points.is_contiguous():
+        require_memory(points.numel() * dtype.itemsize, points.device, "A contiguous copy of the points")
+    return points.detach().to(dtype).contiguous().numpy().reshape(*points.shape[:2], -1)
+
+
+def _space(model: Euclidean | Sphere | Stereographic, scale: Tensor | float, points: np.ndarray) -> jit.Space:
     kinds = {Euclidean: jit.FLAT, Sphere: jit.SPHERE, Lorentz: jit.LORENTZ}
     kind = kinds.get(type(model), jit.STEREOGRAPHIC)
     # float32 results leave float64 so many spare digits that compensation is needed only much further out.
     floor = 1 / 16 if points.dtype == np.float64 else 1e-4
     error = (8 + points.shape[-1] / 16) * jit.EPS / (floor if kind == jit.STEREOGRAPHIC else 1)
-    return jit.Space(kind, float(model.curvature), scale, membership_tolerance(model.precision), floor, error)
+    curvature, scale = (value.item() if isinstance(value, Tensor) else value for value in (model.curvature, scale))
+    return jit.Space(kind, curvature, scale, membership_tolerance(model.precision), floor, error)

@@ -1,13 +1,14 @@
 """Give the kernel its memory and threads: across the sets, or across the points of a large set."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from torchmeb.ball import Status
 from torchmeb.memory import require_memory
-from torchmeb.solvers.compiled import kernel, scan, threads
+from torchmeb.solvers.compiled import adjoint, kernel, scan, threads
 from torchmeb.solvers.compiled.jit import BLOCK, LORENTZ, Space
 from torchmeb.solvers.options import Exact
 
@@ -16,6 +17,7 @@ Outputs = tuple[np.ndarray, ...]
 
 NUMBERS_PER_THREAD = 2**15
 """Less work than this does not pay for waking a thread."""
+CHUNKS_PER_THREAD = 4
 LARGE_SET = 2**19
 """A set of this many numbers is worth sharing among threads."""
 LONG_CALL = 10**9
@@ -46,46 +48,61 @@ def _scan_workspace(width: int, keep: int) -> tuple[np.ndarray, ...]:
     return block, np.empty(width), np.empty(2 * keep + BLOCK + 1), np.empty(2 * keep + BLOCK + 1, np.int64)
 
 
+def pull_back(space: Space, solved: tuple[np.ndarray, ...]) -> Outputs | None:
+    """The gradients of `adjoint.pull_back_sets`, or None if the batch is for the tensor path."""
+    points = solved[0]
+    width, support = _sizes(space, points)
+    count, starts, long = _schedule(points, width * support**2)
+    out = np.zeros(points.shape, points.dtype), np.zeros((len(points), 2))
+
+    def prepare(stop: np.ndarray) -> Callable[[int], bool]:
+        shapes = [(support + 1, width), (support, support), (5, support), (5, width)]
+        work = (*map(np.empty, shapes), np.empty(support + 2, np.int64))
+        return lambda start: adjoint.pull_back_sets(
+            space, solved, start, min(start + starts.step, len(points)), work, out
+        )
+
+    return out if all(threads.for_each(starts, prepare, count, long)) else None
+
+
+def _sizes(space: Space, points: np.ndarray) -> tuple[int, int]:
+    """The number of coordinates y, and the largest support. On a sphere, a simplex can surround the origin."""
+    width = points.shape[2] - (space.kind == LORENTZ)
+    return width, min(points.shape[1], width + 1 + (space.curvature > 0))
+
+
+def _schedule(points: np.ndarray, cost: int) -> tuple[int, range, bool]:
+    """The number of threads, the first set of each chunk, and whether one set of that cost is a long call."""
+    sets = len(points)
+    count = max(min(torch.get_num_threads(), sets, points.size // NUMBERS_PER_THREAD), 1)
+    # Small chunks balance the threads, and bound how long Ctrl-C has to wait.
+    chunk = min(-(-sets // (CHUNKS_PER_THREAD * count)) if count > 1 else sets, LONG_CALL // cost)
+    return count, range(0, sets, max(chunk, 1)), cost > LONG_CALL
+
+
 def _across_sets(
     space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool
 ) -> tuple[Outputs, bool]:
-    sets, n, width = points.shape
-    width -= space.kind == LORENTZ
-    support = min(n, width + 1 + (space.curvature > 0))  # on a sphere, a simplex can surround the origin
+    sets, n = points.shape[:2]
+    width, support = _sizes(space, points)
     keep = int(16 + 6 * math.sqrt(width))
     keep, most = n if n <= 1.5 * keep else keep, 128 + 2 * width
-    # An odd length keeps the rows of the pool out of each other's cache sets.
+    # An odd number of cache lines keeps the rows of the pool out of each other's cache sets.
     capacity = (max(min(n, support + 2 * most), support + 1) + 7) // 8 * 8 | 8
-    limits = (
-        (solver.tol or 0.0) / space.scale,
-        solver.max_steps or 200 * (support + 10),
-        keep,
-        most,
-        verbatim,
-    )
-    count = max(min(torch.get_num_threads(), sets, points.size // NUMBERS_PER_THREAD), 1)
+    limits = ((solver.tol or 0.0) / space.scale, int(solver.max_steps or 200 * (support + 10)), keep, most, verbatim)
+    count, starts, long = _schedule(points, n * width * support)
     size = 8 * count * (capacity * (width + support) + support**2)
     require_memory(size, torch.device("cpu"), f"A support of up to {support:,} points")
+    out = _outputs(points)
 
-    out, unusual = _outputs(points), []
-    # Threads take chunks as they come free. A chunk is also how long Ctrl-C has to wait.
-    cost = n * width * support
-    chunk = max(min(-(-sets // (8 * count)) if count > 1 else sets, LONG_CALL // cost), 1)
-    starts = iter(range(0, sets, chunk))
-
-    def work(stop: np.ndarray) -> None:
+    def prepare(stop: np.ndarray) -> Callable[[int], int]:
         shapes = [(width, capacity), (support + 1, capacity), (support + 1, support + 1), (6, capacity)]
-        space_for = (*map(np.empty, shapes), np.empty((4, capacity), np.int64), *_scan_workspace(width, most))
-        for start in starts:
-            if not stop[0]:
-                unusual.append(
-                    kernel.solve_sets(
-                        space, points, mask, start, min(start + chunk, sets), limits, space_for, out, stop
-                    )
-                )
+        work = (*map(np.empty, shapes), np.empty((4, capacity), np.int64), *_scan_workspace(width, most))
+        return lambda start: kernel.solve_sets(
+            space, points, mask, start, min(start + starts.step, sets), limits, work, out, stop
+        )
 
-    threads.run(work, count, long=cost > LONG_CALL)
-    return out, any(unusual)
+    return out, any(threads.for_each(starts, prepare, count, long))
 
 
 def _across_points(
@@ -132,19 +149,18 @@ def _scan_in_threads(
     root = math.sqrt(abs(space.curvature))
     half = (math.sinh if space.curvature < 0 else math.sin)(root * lower / 2) / root if root else lower / 2
     # The chunks do not depend on the threads, so neither does the result.
-    chunk = max(-(-n // 8), 1)
-    starts, results = iter(range(0, n, chunk)), {}
+    starts = range(0, n, -(-n // 8))
 
-    def work(stop: np.ndarray) -> None:
+    def prepare(stop: np.ndarray) -> Callable[[int], tuple[float, np.ndarray]]:
         block, coordinates, values, places = _scan_workspace(width, keep)
-        for start in starts:
-            part = slice(start, start + chunk)
-            found, radius, _ = scan.measure(
-                space, points[part], mask[part], center[0, :0], center, 4 * half**2, keep // 4,
-                coordinates, block, values, places, False,
-            )  # fmt: skip
-            results[start] = radius, places[:found] + start
 
-    threads.run(work, torch.get_num_threads(), long=False)
-    radii, outside = zip(*[results[start] for start in sorted(results)], strict=True)
+        def task(start: int) -> tuple[float, np.ndarray]:
+            part, no_marks = slice(start, start + starts.step), center[0, :0]
+            arguments = (no_marks, center, 4 * half**2, keep // 4, coordinates, block, values, places, False)
+            found, radius, _ = scan.measure(space, points[part], mask[part], *arguments)
+            return radius, places[:found] + start
+
+        return task
+
+    radii, outside = zip(*threads.for_each(starts, prepare, torch.get_num_threads(), False), strict=True)
     return float(np.max(radii)) * space.scale, np.concatenate(outside)

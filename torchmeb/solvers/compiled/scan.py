@@ -71,15 +71,15 @@ def _squares(points: Array, skip: int, center: Array, factors: Array, scales: Ar
     """s ‖y − center‖² for each point. Short rows are vectorised across the points instead of along them."""
     count, width = points.shape
     if width == 2 and skip == 0:
-        flat, x, y = points.reshape(-1), center[0], center[1]
+        x, y = center[0], center[1]
         for i in range(count):
-            first, second = factors[i] * flat[2 * i] - x, factors[i] * flat[2 * i + 1] - y
+            first, second = factors[i] * points[i, 0] - x, factors[i] * points[i, 1] - y
             squares[i] = scales[i] * (first * first + second * second)
     elif width == 3 and skip == 0:
-        flat, x, y, z = points.reshape(-1), center[0], center[1], center[2]
+        x, y, z = center[0], center[1], center[2]
         for i in range(count):
-            first, second = factors[i] * flat[3 * i] - x, factors[i] * flat[3 * i + 1] - y
-            third = factors[i] * flat[3 * i + 2] - z
+            first, second = factors[i] * points[i, 0] - x, factors[i] * points[i, 1] - y
+            third = factors[i] * points[i, 2] - z
             squares[i] = scales[i] * (first * first + second * second + third * third)
     else:
         for i in range(count):

@@ -8,6 +8,7 @@ import concurrent.futures
 import functools
 import os
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,16 +22,24 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # the child has none of the parent's threads
 
 
-def run(work: Callable[[np.ndarray], None], count: int, *, long: bool) -> None:
-    """Call `work(stop)` on `count` threads. They should return once `stop[0]` is set.
+def for_each(items: range, prepare: Callable[[np.ndarray], Callable[[int], Any]], count: int, long: bool) -> list[Any]:
+    """The results of a task on each item, which `count` threads take as they come free.
 
-    The caller is one of them, unless a single kernel call may be `long`: then it only waits, to notice Ctrl-C.
+    Each thread makes its task by `prepare(stop)`. A task may return early once `stop[0]` is set. The caller is one of
+    the threads, unless one task may take `long`: then it only waits, so that it notices Ctrl-C.
     """
-    stop = np.zeros(1, dtype=np.bool_)
-    futures = [_pool().submit(work, stop) for _ in range(count if long else count - 1)]
+    stop, queue, results = np.zeros(1, dtype=np.bool_), iter(items), {}
+
+    def work() -> None:
+        task = prepare(stop)
+        for item in queue:
+            if not stop[0]:
+                results[item] = task(item)
+
+    futures = [_pool().submit(work) for _ in range(count if long else count - 1)]
     try:
         if not long:
-            work(stop)
+            work()
         for future in futures:
             # Once the caller has run out of work, a thread that has not started has nothing to do.
             if long or not future.cancel():
@@ -39,3 +48,4 @@ def run(work: Callable[[np.ndarray], None], count: int, *, long: bool) -> None:
         stop[0] = True
         concurrent.futures.wait([future for future in futures if not future.cancel()])
         raise
+    return [results[item] for item in items]
