@@ -23,9 +23,7 @@ def package(request):
 
 def make_trainer(package, callbacks, **options):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    return package.Trainer(
-        accelerator="cpu", enable_model_summary=False, callbacks=callbacks, **(quiet | options)
-    )
+    return package.Trainer(accelerator="cpu", enable_model_summary=False, callbacks=callbacks, **(quiet | options))
 
 
 def blobs():
@@ -153,9 +151,7 @@ def test_a_refit_in_mid_epoch_completes_the_epoch_from_the_last_one(package):
     model = make_recorder(package, BallDetector())
     trainer = make_trainer(package, RefitBalls("head"), max_epochs=2, val_check_interval=1)
     trainer.fit(model, numbers(0.0, 1.0, 2.0, 6.0), numbers(0.0))
-    torch.testing.assert_close(
-        model.seen, [(0.5, 0.5), (3.0, 3.0), (3.5, 2.5), (4.0, 3.0)], atol=1e-6, rtol=0
-    )
+    torch.testing.assert_close(model.seen, [(0.5, 0.5), (3.0, 3.0), (3.5, 2.5), (4.0, 3.0)], atol=1e-6, rtol=0)
 
 
 def test_the_sanity_check_runs_once_there_is_a_ball(package):

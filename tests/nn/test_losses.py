@@ -70,9 +70,7 @@ def test_at_nu_one_the_losses_measure_the_variance(line):
 
 
 @on_every_line
-@pytest.mark.parametrize(
-    ("nu", "expected"), [(None, 0.64), (0.1, 0.64), (0.5, 0.34), (0.375, 0.44), (1, 0.1725)]
-)
+@pytest.mark.parametrize(("nu", "expected"), [(None, 0.64), (0.1, 0.64), (0.5, 0.34), (0.375, 0.44), (1, 0.1725)])
 def test_a_frozen_centre_gives_the_mean_of_the_largest_squared_distances(line, nu, expected):
     manifold, points = place(line, [0.0, 0.1, math.nan, 0.3, 0.9])
     loss = SVDDLoss(manifold, nu=nu, center=points[1])

@@ -16,9 +16,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 def build_every_module(manifold):
     modules = {name: getattr(nn, name) for name in nn.__all__}
     options = {"BallClassifier": {"num_classes": 3}}
-    return torch.nn.ModuleDict(
-        {name: cls(manifold, **options.get(name, {})) for name, cls in modules.items()}
-    )
+    return torch.nn.ModuleDict({name: cls(manifold, **options.get(name, {})) for name, cls in modules.items()})
 
 
 def fit_intervals(modules, line):

@@ -67,9 +67,7 @@ def value_and_gradients(function, curvature, points, labels):
     return value, *torch.autograd.grad(value, (points, curvature))
 
 
-@pytest.mark.parametrize(
-    ("case", "backend"), [*((c, "aot_eager") for c in CASES), ("labelled radius", "inductor")]
-)
+@pytest.mark.parametrize(("case", "backend"), [*((c, "aot_eager") for c in CASES), ("labelled radius", "inductor")])
 def test_one_compiled_graph_serves_any_labels(case, backend, sets):
     function, curvature = build(case)
     compiled = torch.compile(function, fullgraph=True, backend=backend)

@@ -53,9 +53,7 @@ def draw_ball(
     if ball is None:
         ball = enclosing_ball(points, manifold)
     elif ball.center.shape != points.shape[1:] or ball.weights.shape != points.shape[:1]:
-        raise ValueError(
-            "ball must be the one ball of these points. Solve this set alone, or leave ball out."
-        )
+        raise ValueError("ball must be the one ball of these points. Solve this set alone, or leave ball out.")
     if ax is None:
         ax = new_axes(view.projection)
     elif (ax.name == "3d") != (view.projection == "3d"):
@@ -63,9 +61,7 @@ def draw_ball(
 
     dots, center = on_host(points), on_host(ball.center)
     view.draw_space(ax, center)
-    view.draw_points(
-        ax, dots, label="points", color=color, alpha=0.45, marker="o", markersize=3, linewidth=0.6
-    )
+    view.draw_points(ax, dots, label="points", color=color, alpha=0.45, marker="o", markersize=3, linewidth=0.6)
     view.draw_boundary(ax, center, float(ball.radius), label="ball", color=color, linewidth=1.5)
     support = dots[ball.weights.cpu() > 0]
     view.draw_points(ax, support, label="support", color=color, marker="o", markersize=7, linewidth=2)

@@ -28,9 +28,7 @@ def prepare_scene(points: Tensor, manifold: geoopt.Manifold | None) -> Scene:
         )
     spec, tensors = describe(manifold)
     precision = torch.finfo(points.dtype).eps
-    return Scene(
-        points, manifold, build(spec, [on_host(each) for each in tensors], points.shape[1:], precision)
-    )
+    return Scene(points, manifold, build(spec, [on_host(each) for each in tensors], points.shape[1:], precision))
 
 
 def on_host(values: Tensor) -> Tensor:

@@ -92,9 +92,7 @@ class SphereView(View):
             ax.plot(along * cos, across * cos, sin, alpha=0.5, **_BACKGROUND)
             ax.plot(across * cos, across * sin, along, alpha=0.5, **_BACKGROUND)
         x, y, z = center.tolist()
-        ax.view_init(
-            elev=math.degrees(math.atan2(z, math.hypot(x, y))) - 15, azim=math.degrees(math.atan2(y, x))
-        )
+        ax.view_init(elev=math.degrees(math.atan2(z, math.hypot(x, y))) - 15, azim=math.degrees(math.atan2(y, x)))
         ax.set(xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1), proj_type="ortho")
         ax.set_box_aspect((1, 1, 1), zoom=1.56)
         ax.set_axis_off()
