@@ -55,7 +55,7 @@ def test_it_uses_no_more_threads_than_torch(count, monkeypatch):
     used, solve_sets = set(), kernel.solve_sets
     monkeypatch.setattr(kernel, "solve_sets", lambda *values: used.add(threading.get_ident()) or solve_sets(*values))
     torch.set_num_threads(count)
-    enclosing_ball(randn(2000, 200, 16))
+    enclosing_ball(randn(8000, 200, 16))
     assert len(used) == count
 
 

@@ -3,6 +3,7 @@
 Both take `(sets, n, *point_shape)` points and a *layout*: the mask, or the index of a problem with groups.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -109,3 +110,8 @@ class _PullBack(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dims: Sequence[Any], *arguments: Any) -> Any:
         return vectorised(_PullBack.apply, info.batch_size, dims, arguments, slice(2, 10), not arguments[1])
+
+
+# `apply` reads the signature on each call. Working it out anew takes a fifth of the time of a small solve.
+for _function in (forward, backward):
+    _function.__signature__ = inspect.signature(_function)  # type: ignore[union-attr]

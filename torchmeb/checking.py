@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmeb.ball import Ball, BallWarning, Status
 from torchmeb.precision import without_autocast
-from torchmeb.solvers.driver import valid_slots
+from torchmeb.solvers.driver import valid_radii
 from torchmeb.solvers.options import Geodesic
 from torchmeb.solvers.problem import Problem
 
@@ -58,7 +58,7 @@ def _explain_invalid(
     row = 0 if problem.groups is not None else int((status == Status.INVALID).flatten().nonzero()[0])
     dtype = problem.working_dtype(points, radii, tensors)
     geometry = problem.geometry(points, tensors, dtype)
-    faulty = ~valid_slots(geometry, points[row].to(dtype), None if radii is None else radii[row])
+    faulty = ~(geometry.contains(points[row].to(dtype)) & valid_radii(None if radii is None else radii[row]))
     if layout is not None:
         faulty &= layout[row] if problem.groups is None else layout[row] == position[0]
     slot = int(faulty.to(torch.uint8).argmax())

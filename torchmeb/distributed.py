@@ -12,6 +12,7 @@ from torchmeb import checking, exchange, functional, inputs
 from torchmeb.ball import Ball, Status
 from torchmeb.candidates import common_settings
 from torchmeb.geometry.recognition import describe
+from torchmeb.modes import is_transformed
 from torchmeb.precision import without_autocast
 from torchmeb.ranks import Ranks
 from torchmeb.solvers.options import Solver
@@ -156,7 +157,7 @@ def _across_ranks(ranks: Ranks, local: "functools.partial[Ball]", points: Any) -
 
 def _read_shard(local: "functools.partial[Ball]", points: Any) -> exchange.Shard:
     """Solving the shard alone both validates the arguments and finds the first candidates."""
-    if torch._C._are_functorch_transforms_active():
+    if is_transformed():
         raise ValueError(
             "Balls across ranks cannot be combined with torch.vmap or torch.func. Use batch dimensions, and backward()."
         )

@@ -18,11 +18,10 @@ from torchmeb.geometry.base import Chart, Geometry, select, take
 from torchmeb.precision import epsilon, nonzero, pinned
 from torchmeb.solvers import newton
 from torchmeb.solvers.certificate import outlier_budget, reweighted
-from torchmeb.solvers.driver import clean_sets
 from torchmeb.solvers.face import solve_on_face
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Problem
-from torchmeb.solvers.sets import members
+from torchmeb.solvers.sets import Sets, members
 from torchmeb.solvers.simplex import weight_cap
 
 
@@ -196,9 +195,8 @@ def _soft_boundary(
     """The weight from which a point counts as capped, and the point that sets the radius: the furthest other."""
     present = torch.ones_like(weights, dtype=torch.bool) if mask is None else mask
     cap = weight_cap(outlier_budget(present, nu, center)) * (1 - 64 * epsilon(weights))
-    _, sets = clean_sets(geometry, points.to(center.dtype), present, None)
     inside = present & (weights < cap)
-    distances = geometry.distance(geometry.encode(center).unsqueeze(1), sets.codes)
+    distances = geometry.distance(geometry.encode(center).unsqueeze(1), geometry.encode(points.to(center.dtype)))
     furthest = torch.where(inside, distances, -1).argmax(-1, keepdim=True)
     return cap, torch.zeros_like(inside).scatter_(-1, furthest, True) & inside
 
@@ -207,6 +205,6 @@ def _polished(
     geometry: Geometry, visited: Tensor, real: Tensor, radii: Tensor | None, center: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Algorithm 1's centre meets no optimality condition. The exact ball of the points that it visited does."""
-    _, sets = clean_sets(geometry, visited, real, radii)
+    sets = Sets(geometry.encode(visited), real, radii)
     estimate = newton.solve(geometry, sets, None, Exact(), start=geometry.encode(center))
     return geometry.decode(estimate.center), estimate.weights

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmeb.autograd import Fields, Solve, backward, forward, input_gradients, save, vectorised
 from torchmeb.ball import Ball
 from torchmeb.geometry.recognition import is_foreign
+from torchmeb.modes import is_traced, needs_autograd
 from torchmeb.precision import result_dtype
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Problem
@@ -21,16 +22,13 @@ from torchmeb.solvers.problem import Problem
 
 def solve(problem: Problem, points: Tensor, layout: Tensor | None, radii: Tensor | None, tensors: list[Tensor]) -> Ball:
     """`points` is `(sets, n, *point_shape)`. `layout` is the mask, or the index of a problem with groups."""
-    if torch.compiler.is_compiling() or _has_no_data(points):
+    if is_traced(points):
         if not (is_foreign(problem.spec) or callable(getattr(problem.solver, "step_size", None))):
             return Ball(*_solve_operator(*_flatten(problem), points, layout, radii, tensors))
         if torch.compiler.is_dynamo_compiling():
             return Ball(*torch.compiler.disable(Solve.apply)(problem, points, layout, radii, *tensors))
-    return Ball(*Solve.apply(problem, points, layout, radii, *tensors))
-
-
-def _has_no_data(points: Tensor) -> bool:
-    return points.is_meta or type(points).__name__ in ("FakeTensor", "FunctionalTensor")
+    run = Solve.apply if needs_autograd(points, radii, *tensors) else forward
+    return Ball(*run(problem, points, layout, radii, *tensors))
 
 
 def _flatten(problem: Problem) -> tuple[str, list[int], list[float]]:

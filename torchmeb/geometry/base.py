@@ -119,6 +119,10 @@ class Geometry(abc.ABC):
         """base -> `(sets, n)` scores that grow with the distance from it, for many bases in turn."""
         return lambda base: self.distance(base.unsqueeze(-2), codes)
 
+    def checked(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The codes, which may be anything for an invalid point, and which points are valid."""
+        return self.encode(points), self.contains(points)
+
     def sanitized(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The points with the origin in place of each invalid one, and which ones were valid."""
         valid = self.contains(points.detach())

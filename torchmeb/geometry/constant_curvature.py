@@ -57,7 +57,9 @@ class ConstantCurvature(Geometry):
 
 def mirror(rows: Tensor) -> Tensor:
     """(u, p, q) -> (−u, q/2, p/2), so that ⟨row, mirror(row')⟩ = (p q' + q p')/2 − ⟨u, u'⟩."""
-    return torch.cat([-rows[..., :-2], rows[..., -2:].flip(-1) / 2], -1)
+    mirrored = -rows
+    mirrored[..., -2], mirrored[..., -1] = rows[..., -1] / 2, rows[..., -2] / 2
+    return mirrored
 
 
 class Curved(ConstantCurvature):
@@ -85,6 +87,10 @@ class Curved(ConstantCurvature):
         """The chord, the distance divided by the chord, and cos(√κ d/2)."""
         (start, start_scale), (end, end_scale) = self.split(first), self.split(second)
         chord = separation(start, end) * (start_scale.sqrt() * end_scale.sqrt()).squeeze(-1)
+        if self.hadamard is True and not torch.is_grad_enabled():  # only derivatives need the series
+            sine = (chord * ((-self.curvature) ** 0.5 / 2)).clamp_(min=epsilon(chord))
+            angle = sine.asinh()
+            return chord, angle / sine, angle.cosh()
         square = self.curvature * chord * chord / 4  # sin²(√κ d/2)
         small = square.abs() < 1e-4
         sine = torch.where(small, 1.0, square).abs().sqrt()

@@ -6,7 +6,7 @@ A point is its spatial part x. Far out, x₀ carries no further digits, so it is
 import torch
 from torch import Tensor
 
-from torchmeb.geometry.base import Chart, membership_tolerance
+from torchmeb.geometry.base import Chart, Geometry, membership_tolerance
 from torchmeb.geometry.constant_curvature import CurvedChart
 from torchmeb.geometry.stereographic import PoincareBall
 from torchmeb.precision import norm
@@ -28,6 +28,8 @@ class Lorentz(PoincareBall):
     def contains(self, points: Tensor) -> Tensor:
         departure = points[..., :1] / self._height(points[..., 1:]) - 1
         return departure.squeeze(-1).abs() <= membership_tolerance(self.precision)
+
+    checked = Geometry.checked
 
     def origin(self, like: Tensor) -> Tensor:
         return torch.cat([self.apex.reshape(1), like.new_zeros(self.shape[0] - 1)])

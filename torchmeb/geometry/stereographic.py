@@ -32,8 +32,11 @@ class Stereographic(Curved):
         return self.shape[0] + 1
 
     def contains(self, points: Tensor) -> Tensor:
-        margin = self._margin(self._off_the_boundary(points)).squeeze(-1)
-        return (margin > 0) & (margin < math.inf)
+        return self.checked(points)[1]
+
+    def checked(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        codes = self.encode(points)
+        return codes, codes[..., -1] > 0
 
     def origin(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.shape)
@@ -123,17 +126,21 @@ class Stereographic(Curved):
         """
         coarse, fine = exact_grids(coordinates)
         unit = torch.exp2(torch.ceil(torch.log2(self.curvature.detach().abs().clamp(min=2.0**-40)) / 2 - 0.5))
-        curvature, coordinates = self.curvature / (unit * unit), coordinates * unit
+        curvature = self.curvature / (unit * unit)
 
         def split(values: Tensor, grid: float) -> tuple[Tensor, Tensor]:
             head = (values.detach() / grid).round_().mul_(grid)
             return head, values - head
 
-        high, rest = split(coordinates, coarse)
-        middle, low = split(rest, fine)
-        square_high, square_rest = split(dot(high, high), coarse)
-        square_middle, square_low = split(square_rest + 2 * dot(high, middle), fine)
-        tail = square_low + 2 * dot(high, low) + dot(rest, rest)
+        # The large arrays are in units of the coarse grid, which saves passes over them.
+        coordinates = coordinates * (unit / coarse)
+        high = coordinates.detach().round()
+        rest = coordinates - high
+        middle = (rest.detach() * (coarse / fine)).round_()
+        tail = torch.addcmul(rest * rest, high, rest.sub(middle, alpha=fine / coarse), value=2).sum(-1, keepdim=True)
+        square_high, square_rest = split(dot(high, high) * coarse**2, coarse)
+        square_middle, square_low = split(square_rest + dot(high, middle) * (2 * coarse * fine), fine)
+        tail = square_low + tail * coarse**2
         curvature_high, curvature_low = split(curvature, coarse)
         exact = (1 + curvature_high * square_high) + curvature_high * square_middle + curvature_low * square_high
         return exact + (curvature_low * square_middle + curvature * tail)

@@ -13,7 +13,8 @@ from torchmeb.functional import enclosing_ball, grouped_balls
 from torchmeb.geometry import point_ndim
 from torchmeb.geometry.base import select
 from torchmeb.inputs import as_points, manifold_of, require_options
-from torchmeb.nn._labels import as_labels, find_groups, group_labels, has_values
+from torchmeb.modes import has_values
+from torchmeb.nn._labels import as_labels, find_groups, group_labels
 from torchmeb.nn._pickling import register_scaled_reducer
 from torchmeb.ranks import Ranks
 from torchmeb.solvers.options import Solver

@@ -5,6 +5,8 @@ import numbers
 import torch
 from torch import Tensor
 
+from torchmeb.modes import has_values
+
 
 def require_label_options(num_classes: int | None, ignore_index: int) -> None:
     """Raise unless both are integers, and there is at least one class."""
@@ -26,16 +28,6 @@ def as_labels(labels: Tensor, name: str, device: torch.device) -> Tensor:
     if labels.is_floating_point() and labels.numel() > 0:
         raise TypeError(f"{name} must be integers, not {labels.dtype}. Convert them with .long().")
     return labels.long().contiguous()
-
-
-def has_values(tensor: Tensor) -> bool:
-    """Whether shapes and branches may depend on the values: not under compile, export, vmap or on meta."""
-    return not (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or tensor.is_meta
-        or isinstance(tensor, torch._subclasses.FakeTensor)
-    )
 
 
 def group_labels(labels: Tensor, num_classes: int | None, ignore_index: int) -> Tensor:

@@ -11,10 +11,11 @@ from torchmeb.ball import Ball
 from torchmeb.functional import distance
 from torchmeb.geometry import point_ndim
 from torchmeb.inputs import as_points, manifold_of
+from torchmeb.modes import has_values
 from torchmeb.nn import _soft_objective as soft_objective
 from torchmeb.nn._base import BallModule, is_present
 from torchmeb.nn._fitted import FittedModule
-from torchmeb.nn._labels import as_labels, find_groups, has_values, require_label_options
+from torchmeb.nn._labels import as_labels, find_groups, require_label_options
 from torchmeb.solvers.options import Solver
 
 Reduction = Literal["mean", "sum", "none"]

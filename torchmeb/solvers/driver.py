@@ -61,24 +61,13 @@ def empty_balls(geometry: Geometry, points: Tensor, count: int, dtype: torch.dty
     return Ball(center, zeros, zeros.clone(), zeros.new_zeros(points.shape[:2]), steps, steps + Status.EMPTY)
 
 
-def valid_slots(geometry: Geometry, points: Tensor, radii: Tensor | None) -> Tensor:
-    valid = geometry.contains(points)
-    return valid if radii is None else valid & (radii >= 0) & (radii < math.inf)
+def valid_radii(radii: Tensor | None) -> Tensor | bool:
+    return radii is None or (radii >= 0) & (radii < math.inf)
 
 
 def coincident(points: Tensor, center: Tensor) -> Tensor:
     """`(sets, n)`: which points are the centre itself."""
     return (points == center.unsqueeze(1)).reshape(*points.shape[:2], -1).all(-1)
-
-
-def clean_sets(geometry: Geometry, points: Tensor, usable: Tensor, radii: Tensor | None) -> tuple[Tensor, Sets]:
-    """Fill the other slots with a usable point. A set without one becomes the origin alone."""
-    first = usable.to(torch.uint8).argmax(-1)
-    alive = usable.any(-1)
-    points = select(usable, points, select(alive, take(points, first), geometry.origin(points)).unsqueeze(1))
-    if radii is not None:
-        radii = torch.where(usable, radii, torch.where(alive, take(radii, first), 0.0).unsqueeze(1))
-    return points, Sets(geometry.encode(points), usable.scatter(-1, first.unsqueeze(-1), True), radii)
 
 
 def _solve_tensors(
@@ -94,26 +83,29 @@ def _solve_tensors(
     require_memory(COPIES_OF_THE_POINTS * points.numel() * dtype.itemsize, points.device, "Solving these sets")
     given = points.dtype
     points, radii = points.to(dtype), None if radii is None else radii.to(dtype)
-    valid = valid_slots(geometry, points, radii)
+    codes, valid = geometry.checked(points)
     present = torch.ones_like(valid) if mask is None else mask
-    invalid, empty = (present & ~valid).any(-1), ~present.any(-1)
-    usable = present & ~invalid.unsqueeze(-1)
-    if isinstance(problem.solver, Exact) and usable.all():  # Exact synchronises anyway, and this saves a copy
-        sets = Sets(geometry.encode(points), usable, radii)
-    else:
-        points, sets = clean_sets(geometry, points, usable, radii)
+    invalid, empty = (present & ~(valid & valid_radii(radii))).any(-1), ~present.any(-1)
+    sets = Sets(codes, present & ~invalid.unsqueeze(-1), radii)
+    origin = geometry.origin(points)
+    if isinstance(problem.solver, Geodesic) or not sets.present.all():  # Exact may look, and save the copy
+        sets = sets.filled(geometry.encode(origin))
 
     estimate = _estimate(problem, geometry, sets, dual)
-    center, radius, gap, intact = _measure(geometry, points, sets, estimate, problem.nu, given)
+    center, radius, gap, intact = _measure(problem, geometry, points, sets, estimate, given)
     tol = problem.solver.tol
     closed = estimate.finished & intact if tol is None else gap <= tol
     if dual is not None:
         closed = closed & ~estimate.spread
     status = torch.where(closed, Status.OK, torch.where(estimate.spread, Status.NONCONVEX, Status.STEP_LIMIT))
     status = status.masked_fill(empty, Status.EMPTY).masked_fill(invalid, Status.INVALID)
-    weights = select(~empty, estimate.weights.to(radius.dtype), 0.0)
+    center, radius, gap = (
+        select(~empty, center, origin.to(center.dtype)),
+        select(~empty, radius, 0.0),
+        select(~empty, gap, 0.0),
+    )
     center, radius, gap = (select(~invalid, value, math.nan) for value in (center, radius, gap))
-    weights = weights.masked_fill(invalid.unsqueeze(-1) & present, math.nan).masked_fill(~present, 0.0)
+    weights = select(~invalid, estimate.weights.to(radius.dtype), math.nan).masked_fill(~present, 0.0)
     return Ball(center, radius, gap, weights, estimate.steps * ~(empty | invalid), status)
 
 
@@ -130,7 +122,7 @@ def _estimate(problem: Problem, geometry: Geometry, sets: Sets, dual: Ball | Non
 
 
 def _measure(
-    geometry: Geometry, points: Tensor, sets: Sets, estimate: Estimate, nu: float | None, given: torch.dtype
+    problem: Problem, geometry: Geometry, points: Tensor, sets: Sets, estimate: Estimate, given: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Round the centre, and take the radius from there. Also says whether the centre survived the rounding."""
     dtype = result_dtype(given)
@@ -147,8 +139,12 @@ def _measure(
         base = select(verbatim, code, base)
 
     chart = geometry.chart(base, sets.codes)
-    same = coincident(points, center)
-    radius, objective = (bound.nan_to_num(math.inf, math.inf) for bound in upper_bound(chart, sets, nu, same))
+    # Only a centre that is one of the points can have copies. Looking at that needs the host.
+    same = None
+    if isinstance(problem.solver, Geodesic) or verbatim.any():
+        same = coincident(points, center)
+        same = torch.where(sets.present, same, take(same, sets.present.to(torch.uint8).argmax(-1, keepdim=True)))
+    radius, objective = (bound.nan_to_num(math.inf, math.inf) for bound in upper_bound(chart, sets, problem.nu, same))
     rounded = round_up(radius, dtype)
     gap = ((objective - estimate.lower) + (rounded - radius)).clamp(min=0)
     return center, rounded, round_up(gap * (1 + epsilon(gap)), dtype), (intact | is_point) & radius.isfinite()

@@ -22,7 +22,7 @@ class Iterate(NamedTuple):
     center: Tensor
     radius: Tensor
     weights: Tensor
-    """The share of each point in the steps so far."""
+    """The share of each point in the steps so far. The next step overwrites it."""
     bound: Tensor
     """√u, a lower bound on the optimal radius where the space is Hadamard."""
     memory: Tensor
@@ -47,7 +47,7 @@ def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Itera
     index, target, distance, radius = furthest(center)
     unit = nonzero(radius)  # u is kept in units of the first radius, so that squares stay in range
     bound, memory = torch.zeros_like(radius), torch.zeros_like(radius)
-    rule = step_rule(solver, torch.ones_like(radius) * geometry.hadamard, unit)
+    rule = step_rule(solver, 1.0 * geometry.hadamard, unit)
     for k in itertools.count():
         yield Iterate(center, radius, weights, unit * bound.sqrt(), memory)
         square = (radius / unit).square()
@@ -56,7 +56,7 @@ def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Itera
         fraction = step if sets.radii is None else step * radius / nonzero(distance)
         moved = geometry.geodesic(center, target, distance, fraction)
         bound, memory = raise_bound(bound, step, square), (1 - step) * memory + 1
-        weights = (weights * (1 - step).unsqueeze(-1)).scatter_add_(-1, index.unsqueeze(-1), step.unsqueeze(-1))
+        weights.mul_((1 - step).unsqueeze(-1)).scatter_add_(-1, index.unsqueeze(-1), step.unsqueeze(-1))
         # Within rounding of the boundary a step can leave the space. Its target is always inside.
         center = select(moved.sum(-1).isfinite(), moved, target)
         index, target, distance, radius = furthest(center)
@@ -93,15 +93,15 @@ def _certified(geometry: Geometry, sets: Sets, state: Iterate, steps: int, tol: 
     # Over many steps the parts of a code drift apart, and the bounds need a true point.
     is_point = (state.center == take(sets.codes, sets.first())).all(-1)
     chart = geometry.chart(select(is_point, state.center, geometry.encode(geometry.decode(state.center))), sets.codes)
-    far = sets.at(sets.reaches(chart.distances).argmax(-1, keepdim=True))
-    across = geometry.chart(far.codes.squeeze(1), sets.codes)
-    spans = sets.reaches(across.distances - across.errors()).amax(-1, keepdim=True)
-    lower = far.reaches(spans).squeeze(-1) * (0.5 - epsilon(spans))
+    errors = (chart.errors() + geometry.resolution(sets.codes)).amax(-1) + epsilon(state.bound) * state.radius
+    lower = ((state.bound - 2 * state.memory * errors) * geometry.hadamard).fmax(torch.zeros_like(errors))
     if sets.radii is not None:
         lower = lower.maximum(sets.radii.amax(-1))
-
-    errors = (chart.errors() + geometry.resolution(sets.codes)).amax(-1) + epsilon(lower) * state.radius
-    lower = lower.fmax((state.bound - 2 * state.memory * errors) * geometry.hadamard)
+    if geometry.hadamard is not True or steps < STEPS_PER_CHECK:  # otherwise u has long overtaken this bound
+        far = sets.at(sets.reaches(chart.distances).argmax(-1, keepdim=True))
+        across = geometry.chart(far.codes.squeeze(1), sets.codes)
+        spans = sets.reaches(across.distances - across.errors()).amax(-1, keepdim=True)
+        lower = lower.fmax(far.reaches(spans).squeeze(-1) * (0.5 - epsilon(spans)))
     weights = state.weights / state.weights.sum(-1, keepdim=True)
     if geometry.known:
         pulls = reweighted(weights, chart.distances, sets.radii, -1)

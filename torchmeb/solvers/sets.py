@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchmeb.geometry.base import take
+from torchmeb.geometry.base import select, take
 
 
 class PerSet:
@@ -32,6 +32,16 @@ class Sets(PerSet):
         """Where to start: the first point, or the largest ball, which may hold all the others."""
         sizes = self.present.to(self.codes.dtype)
         return (sizes if self.radii is None else torch.where(self.present, self.radii, -1)).argmax(-1)
+
+    def filled(self, origin: Tensor) -> "Sets":
+        """Meet this class's promise: copy the first point to the other slots. An empty set becomes `origin`."""
+        first, alive = self.present.to(torch.uint8).argmax(-1, keepdim=True), self.present.any(-1, keepdim=True)
+        copy = self.at(first)
+        codes = select(self.present, self.codes, select(alive, copy.codes, origin))
+        radii = self.radii
+        if radii is not None and copy.radii is not None:
+            radii = torch.where(self.present, radii, torch.where(alive, copy.radii, 0.0))
+        return Sets(codes, self.present.scatter(-1, first, True), radii)
 
     def at(self, index: Tensor) -> "Sets":
         radii = None if self.radii is None else take(self.radii, index)

@@ -151,7 +151,7 @@ class _Pivoting(PerSet):
         unlevel = residuals[:, :-1].abs().amax(-1, keepdim=True).maximum(residuals[:, -1:].abs() * self.pending)
         self._judge(worst.maximum(unlevel), max_rounds)
         # A set that has just converged takes one more step without a new point, as iterative refinement.
-        edges = take(self.rows, slots) - take(self.rows, anchor)
+        edges = take(self.rows, slots).sub_(take(self.rows, anchor))
         change, enters = self._direction(edges, residuals, held[:, -1:] >= self.cap, frozen)
         change.scatter_(-1, anchor_slot, -change.sum(-1, keepdim=True))
 
@@ -176,7 +176,7 @@ class _Pivoting(PerSet):
 
     def _direction(self, edges: Tensor, residuals: Tensor, from_cap: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
         """Newton's step for the basis and the entering point. Free slots have zero edges, and so stay put."""
-        gram = edges @ mirror(-edges).mT
+        gram = (edges @ mirror(edges).mT).neg_()
         gram.diagonal(dim1=-2, dim2=-1).add_(self.ridge)
         factor, failure = torch.linalg.cholesky_ex(gram[:, :-1, :-1])
         sides = torch.stack([residuals[:, :-1], gram[:, :-1, -1]], -1)

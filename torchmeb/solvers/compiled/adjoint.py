@@ -10,6 +10,7 @@ import math
 from torchmeb.ball import Status
 from torchmeb.solvers.compiled.jit import EPS, FLAT, LORENTZ, SPHERE, STEREOGRAPHIC, ZERO, Array, Space, jit
 from torchmeb.solvers.compiled.scan import arc, conformal
+from torchmeb.solvers.compiled.threads import claim
 
 OK, EMPTY = int(Status.OK), int(Status.EMPTY)
 WEIGHTS, FACTORS, SCALES, SHARES, SCALE_GRADIENTS = range(5)
@@ -91,9 +92,9 @@ def _radius_slope(curvature: float, objective: float, cosine: float) -> float:
     return (sine / cosine - arc(curvature, sine)) / (2 * curvature)
 
 
-@jit(entry=True)
-def pull_back_sets(space: Space, solved: tuple, first: int, last: int, work: tuple, out: tuple) -> bool:
-    """Fill the zeros of `out` for the sets in a range. False if one of them is for the tensor path.
+@jit(entry=True, inline=False)
+def pull_back_sets(space: Space, solved: tuple, chunk: int, work: tuple, out: tuple, queue: Array) -> bool:
+    """Fill the zeros of `out` for the sets in the queue. False if one of them is for the tensor path.
 
     `out` is the points' gradient, and each set's part in those of the curvature and the scale.
     A centre's gradient without columns is zero.
@@ -111,7 +112,11 @@ def pull_back_sets(space: Space, solved: tuple, first: int, last: int, work: tup
     )
     kind, curvature, width = space.kind, space.curvature, offsets.shape[1]
     skip, ambient = 1 if kind == LORENTZ else 0, kind in (LORENTZ, SPHERE)
-    for b in range(first, last):
+    b = last = ZERO
+    while True:
+        b, last = (b + 1, last) if b + 1 < last else claim(queue, chunk, len(points))
+        if b >= last:
+            return True
         if statuses[b] == EMPTY:
             continue
         size, norm, heaviest = ZERO, 0.0, 0
@@ -197,4 +202,3 @@ def pull_back_sets(space: Space, solved: tuple, first: int, last: int, work: tup
             for k in range(width):
                 target[k] = factors[i] * row[k] + radial * point[k]
         parameters[b, 0], parameters[b, 1] = by_curvature, radius_gradients[b] * arc(curvature, math.sqrt(objective))
-    return True

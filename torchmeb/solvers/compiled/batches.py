@@ -17,7 +17,7 @@ Outputs = tuple[np.ndarray, ...]
 
 NUMBERS_PER_THREAD = 2**15
 """Less work than this does not pay for waking a thread."""
-CHUNKS_PER_THREAD = 4
+NUMBERS_PER_CHUNK = 2**12
 LARGE_SET = 2**19
 """A set of this many numbers is worth sharing among threads."""
 LONG_CALL = 10**9
@@ -30,16 +30,16 @@ def solve(space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, ver
     count = torch.get_num_threads()
     if sets >= count or n * width < LARGE_SET or n < 64 * width or solver.max_steps is not None:
         return _across_sets(space, points, mask, solver, verbatim)
-    out = _outputs(points)
+    out = _outputs(points, np.zeros)
     for b in range(sets):
         _across_points(space, points[b], mask[b], solver, verbatim, tuple(field[b : b + 1] for field in out))
     return out, True
 
 
-def _outputs(points: np.ndarray) -> Outputs:
+def _outputs(points: np.ndarray, make: Callable[..., np.ndarray]) -> Outputs:
     sets, n, width = points.shape
-    reals = (np.zeros(shape, points.dtype) for shape in [(sets, width), sets, sets, (sets, n)])
-    return (*reals, np.zeros(sets, np.int64), np.zeros(sets, np.int64))
+    reals = [make(shape, points.dtype) for shape in [(sets, width), sets, sets, (sets, n)]]
+    return (*reals, make(sets, np.int64), make(sets, np.int64))
 
 
 def _scan_workspace(width: int, keep: int) -> tuple[np.ndarray, ...]:
@@ -52,17 +52,15 @@ def pull_back(space: Space, solved: tuple[np.ndarray, ...]) -> Outputs | None:
     """The gradients of `adjoint.pull_back_sets`, or None if the batch is for the tensor path."""
     points = solved[0]
     width, support = _sizes(space, points)
-    count, starts, long = _schedule(points, width * support**2)
+    count, chunk = _schedule(points)
     out = np.zeros(points.shape, points.dtype), np.zeros((len(points), 2))
 
-    def prepare(stop: np.ndarray) -> Callable[[int], bool]:
+    def work(queue: np.ndarray) -> bool:
         shapes = [(support + 1, width), (support, support), (5, support), (5, width)]
-        work = (*map(np.empty, shapes), np.empty(support + 2, np.int64))
-        return lambda start: adjoint.pull_back_sets(
-            space, solved, start, min(start + starts.step, len(points)), work, out
-        )
+        workspace = (*map(np.empty, shapes), np.empty(support + 2, np.int64))
+        return adjoint.pull_back_sets(space, solved, chunk, workspace, out, queue)
 
-    return out if all(threads.for_each(starts, prepare, count, long)) else None
+    return out if all(threads.run(work, count, points.size * support > LONG_CALL)) else None
 
 
 def _sizes(space: Space, points: np.ndarray) -> tuple[int, int]:
@@ -71,38 +69,34 @@ def _sizes(space: Space, points: np.ndarray) -> tuple[int, int]:
     return width, min(points.shape[1], width + 1 + (space.curvature > 0))
 
 
-def _schedule(points: np.ndarray, cost: int) -> tuple[int, range, bool]:
-    """The number of threads, the first set of each chunk, and whether one set of that cost is a long call."""
-    sets = len(points)
-    count = max(min(torch.get_num_threads(), sets, points.size // NUMBERS_PER_THREAD), 1)
-    # Small chunks balance the threads, and bound how long Ctrl-C has to wait.
-    chunk = min(-(-sets // (CHUNKS_PER_THREAD * count)) if count > 1 else sets, LONG_CALL // cost)
-    return count, range(0, sets, max(chunk, 1)), cost > LONG_CALL
+def _schedule(points: np.ndarray) -> tuple[int, int]:
+    """The number of threads, and of sets that one takes at a time."""
+    count = max(min(torch.get_num_threads(), len(points), points.size // NUMBERS_PER_THREAD), 1)
+    return count, max(NUMBERS_PER_CHUNK // points[0].size, 1)
 
 
 def _across_sets(
     space: Space, points: np.ndarray, mask: np.ndarray, solver: Exact, verbatim: bool
 ) -> tuple[Outputs, bool]:
-    sets, n = points.shape[:2]
+    n = points.shape[1]
     width, support = _sizes(space, points)
-    keep = int(16 + 6 * math.sqrt(width))
+    keep = int(16 + 8 * math.sqrt(width))
     keep, most = n if n <= 1.5 * keep else keep, 128 + 2 * width
     # An odd number of cache lines keeps the rows of the pool out of each other's cache sets.
     capacity = (max(min(n, support + 2 * most), support + 1) + 7) // 8 * 8 | 8
     limits = ((solver.tol or 0.0) / space.scale, int(solver.max_steps or 200 * (support + 10)), keep, most, verbatim)
-    count, starts, long = _schedule(points, n * width * support)
+    count, chunk = _schedule(points)
     size = 8 * count * (capacity * (width + support) + support**2)
     require_memory(size, torch.device("cpu"), f"A support of up to {support:,} points")
-    out = _outputs(points)
+    out = _outputs(points, np.empty)
 
-    def prepare(stop: np.ndarray) -> Callable[[int], int]:
-        shapes = [(width, capacity), (support + 1, capacity), (support + 1, support + 1), (6, capacity)]
-        work = (*map(np.empty, shapes), np.empty((4, capacity), np.int64), *_scan_workspace(width, most))
-        return lambda start: kernel.solve_sets(
-            space, points, mask, start, min(start + starts.step, sets), limits, work, out, stop
-        )
+    def work(queue: np.ndarray) -> int:
+        shapes = [(-(-width // 4) * 4, capacity), (support + 1, capacity), (support + 1, support + 1), (6, capacity)]
+        workspace = (*map(np.empty, shapes), np.empty((4, capacity), np.int64), *_scan_workspace(width, most))
+        workspace[0][width:] = 0
+        return kernel.solve_sets(space, points, mask, chunk, limits, workspace, out, queue)
 
-    return out, any(threads.for_each(starts, prepare, count, long))
+    return out, any(threads.run(work, count, points.size * support > LONG_CALL))
 
 
 def _across_points(
@@ -149,18 +143,18 @@ def _scan_in_threads(
     root = math.sqrt(abs(space.curvature))
     half = (math.sinh if space.curvature < 0 else math.sin)(root * lower / 2) / root if root else lower / 2
     # The chunks do not depend on the threads, so neither does the result.
-    starts = range(0, n, -(-n // 8))
+    chunk = -(-n // 8)
+    starts, results = iter(range(0, n, chunk)), {}
 
-    def prepare(stop: np.ndarray) -> Callable[[int], tuple[float, np.ndarray]]:
+    def work(queue: np.ndarray) -> None:
         block, coordinates, values, places = _scan_workspace(width, keep)
+        arguments = (center[0, :0], center, 4 * half**2, keep // 4, coordinates, block, values, places, False)
+        for start in starts:
+            found, radius, _ = scan.measure(
+                space, points[start : start + chunk], mask[start : start + chunk], *arguments
+            )
+            results[start] = radius, places[:found] + start
 
-        def task(start: int) -> tuple[float, np.ndarray]:
-            part, no_marks = slice(start, start + starts.step), center[0, :0]
-            arguments = (no_marks, center, 4 * half**2, keep // 4, coordinates, block, values, places, False)
-            found, radius, _ = scan.measure(space, points[part], mask[part], *arguments)
-            return radius, places[:found] + start
-
-        return task
-
-    radii, outside = zip(*threads.for_each(starts, prepare, torch.get_num_threads(), False), strict=True)
+    threads.run(work, torch.get_num_threads(), False)
+    radii, outside = zip(*[results[start] for start in sorted(results)], strict=True)
     return float(np.max(radii)) * space.scale, np.concatenate(outside)

@@ -7,6 +7,8 @@ import numba
 import numpy as np
 
 FLAT, STEREOGRAPHIC, LORENTZ, SPHERE = range(4)
+NEXT, STOP = range(2)
+"""The entries of the threads' queue."""
 EPS = float(np.finfo(np.float64).eps)
 BLOCK = 1024
 """Points per block of a scan: few enough that a block's values stay in the first-level cache."""
@@ -29,15 +31,25 @@ class Space(NamedTuple):
     """The allowance for rounding in a distance."""
 
 
-def jit(*, reorder: bool = False, entry: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def jit(*, reorder: bool = False, entry: bool = False, inline: bool | str = True) -> Callable[[Any], Any]:
     """Compile without the GIL or reference counts: the functions allocate nothing.
 
-    `reorder` lets sums vectorise. NaN and infinity keep their meaning either way.
-    Only an `entry` may be called from Python; leaving out the others' wrappers shortens the first call.
+    Args:
+        reorder: Lets sums vectorise. NaN and infinity keep their meaning either way.
+        entry: Python may call it. Leaving out the others' wrappers shortens the first call.
+        inline: Passing arrays costs as much as solving a tiny set, so only what is large and rare is not inlined.
+            "source" inlines before compiling, which spares LLVM a second pass over a function with one caller.
     """
-    fastmath = {"reassoc", "contract", "nsz"} if reorder else False
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False}
-    options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": not entry}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "_nrt": False,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract", "nsz"} if reorder else False,
+        "forceinline": bool(inline),
+        "inline": "always" if inline == "source" else "never",
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": not entry,
+    }
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:

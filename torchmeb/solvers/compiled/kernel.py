@@ -5,13 +5,13 @@ Every scan after the first starts from the rounded centre, so the last one also 
 
 import math
 
+import numpy as np
+
 from torchmeb.ball import Status
 from torchmeb.solvers.compiled import pivoting
-from torchmeb.solvers.compiled.jit import BLOCK, EPS, FLAT, LORENTZ, ONE, SPHERE, ZERO, Array, Space, jit
+from torchmeb.solvers.compiled.jit import BLOCK, EPS, FLAT, LORENTZ, ONE, SPHERE, STOP, ZERO, Array, Space, jit
 from torchmeb.solvers.compiled.pivoting import PLACES, SLOTS, SUPPORT, WEIGHTS, fill_column, improve
 from torchmeb.solvers.compiled.scan import (
-    CENTER_FACTOR,
-    CENTER_SCALE,
     FACTORS,
     SCALES,
     arc,
@@ -19,6 +19,7 @@ from torchmeb.solvers.compiled.scan import (
     measure,
     scan,
 )
+from torchmeb.solvers.compiled.threads import claim
 
 OK, STEP_LIMIT, NONCONVEX, EMPTY = (int(status) for status in list(Status)[:4])
 UNSOLVED = -1
@@ -27,7 +28,7 @@ SAMPLE = 128
 POOL_SCALES = pivoting.SCALES
 
 
-@jit(reorder=True)
+@jit(reorder=True, inline=False)
 def _sample_mean(points: Array, mask: Array, skip: int, factors: Array, center: Array) -> None:
     width, count = points.shape[1] - skip, 0
     for k in range(width):
@@ -47,20 +48,21 @@ def _admit(space: Space, points: Array, places: Array, found: int, count: int, p
     """Append the points at `places` to the pool."""
     pool, _, _, reals, integers, block = work[:6]
     skip = 1 if space.kind == LORENTZ else 0
+    factors, scales, origins = reals[pivoting.SCORES], reals[POOL_SCALES, count:], integers[PLACES, count:]
     for i in range(found):
-        place, factor, scale = places[i], 1.0, 1.0
+        factors[i], scales[i], origins[i] = 1.0, 1.0, places[i]
+    for i in range(0 if space.kind == FLAT else found):
         if prepared:
-            factor, scale = block[FACTORS, place], block[SCALES, place]
-        elif space.kind != FLAT:
-            conformal(space, points[place : place + 1], block[CENTER_FACTOR], block[CENTER_SCALE])
-            factor, scale = block[CENTER_FACTOR, 0], block[CENTER_SCALE, 0]
-        row = points[place, skip:]
-        for k in range(len(row)):
-            pool[k, count + i] = factor * row[k]
-        reals[POOL_SCALES, count + i], integers[PLACES, count + i] = scale, place
+            factors[i], scales[i] = block[FACTORS, places[i]], block[SCALES, places[i]]
+        else:
+            conformal(space, points[places[i] : places[i] + 1], factors[i:], scales[i:])
+    for k in range(points.shape[1] - skip):
+        row, coordinates = pool[k, count:], points[:, k + skip]
+        for i in range(found):
+            row[i] = factors[i] * coordinates[np.uint64(places[i])]
 
 
-@jit()
+@jit(inline=False)
 def _keep_support(pool: Array, size: int, reals: Array, integers: Array) -> None:
     """Empty the pool of all but the support, which moves to its front."""
     support, spare, spare_places = integers[SUPPORT], reals[pivoting.SHADOW], integers[SLOTS + 1]
@@ -90,7 +92,7 @@ def _barycenter(
     cosine = math.sqrt(1 - square)
     pull = 0.0 if space.kind == SPHERE else square / (1 + cosine)
     stretch, share, length = pull / (total - pull), 1 / total, 0.0
-    for j in range(len(pool)):
+    for j in range(len(center)):
         row, shift = pool[j], 0.0
         anchor = row[support[heaviest]]
         for k in range(size):
@@ -102,7 +104,7 @@ def _barycenter(
     return (total - pull) / cosine if space.kind == LORENTZ else 1.0
 
 
-@jit()
+@jit(inline=False)
 def _all_copies(points: Array, mask: Array, place: int) -> bool:
     for i in range(len(points)):
         if len(mask) == 0 or mask[i]:
@@ -112,7 +114,7 @@ def _all_copies(points: Array, mask: Array, place: int) -> bool:
     return True
 
 
-@jit()
+@jit(inline="source")
 def _solve_set(
     space: Space,
     points: Array,
@@ -121,17 +123,20 @@ def _solve_set(
     marks: Array,
     limits: tuple,
     work: tuple,
-    stop: Array,
+    queue: Array,
 ) -> tuple[int, float, float, int, int, int]:
     """Gives the status, the radius, a lower bound, the pivots, and the sizes of the pool and the support."""
     pool, columns, factor, reals, integers, block, center, values, places = work
     tol, max_steps, keep, most, verbatim = limits
     n, skip = len(points), 1 if space.kind == LORENTZ else 0
     support, weights, prepared = integers[SUPPORT], reals[WEIGHTS], n <= BLOCK
+    for i in range(n):
+        marks[i] = 0
     if space.kind != FLAT:
         conformal(space, points[:BLOCK], block[FACTORS], block[SCALES])
     found = ZERO
-    if n <= keep:
+    if n <= keep:  # the pool takes every point, so a scan has only to measure
+        keep = ZERO
         for i in range(n):
             places[found] = i
             found += len(mask) == 0 or mask[i]
@@ -156,7 +161,7 @@ def _solve_set(
             count, known = size, ZERO
         _admit(space, points, places, found, count, prepared, work)
         count += found
-        for i in range(known, count):
+        for i in range(known, count if keep else 0):
             marks[integers[PLACES, i]] = 1
         if radius == 0:  # a far point is likely to stay in the support
             fill_column(pool, reals[POOL_SCALES], ZERO, ZERO, count, columns[0])
@@ -164,12 +169,12 @@ def _solve_set(
         for k in range(size):
             fill_column(pool, reals[POOL_SCALES], support[k], known, count, columns[integers[SLOTS, k]])
         size, objective, pivots, converged = improve(
-            pool, count, size, columns, factor, reals, integers, space.curvature, tol, max_steps - steps, stop
+            pool, count, size, columns, factor, reals, integers, space.curvature, tol, max_steps - steps, queue
         )
         if converged and pivots == 0 and radius > 0:
             break
         steps += pivots
-        if stop[0] or not objective < 1e140:
+        if queue[STOP] or not objective < 1e140:
             return UNSOLVED, 0.0, 0.0, steps, count, 0
         copies = objective < 1e-140 and _all_copies(points, mask, integers[PLACES, 0])
         if copies and verbatim:
@@ -180,7 +185,7 @@ def _solve_set(
             return NONCONVEX, 0.0, 0.0, steps, count, size
 
         outward, length = _barycenter(space, pool, size, reals, support, objective, center), 0.0
-        for k in range(len(pool)):
+        for k in range(len(center)):
             rounded[0, k + skip] = outward * center[k]
             length += float(rounded[0, k + skip]) * float(rounded[0, k + skip])
         if space.kind == LORENTZ:
@@ -213,28 +218,31 @@ def store_above(target: Array, position: int, value: float) -> float:
     return target[position]
 
 
-@jit(entry=True)
+@jit(entry=True, inline=False)
 def solve_sets(
     space: Space,
     points: Array,
     mask: Array,
-    first: int,
-    last: int,
+    chunk: int,
     limits: tuple,
     work: tuple,
     out: tuple,
-    stop: Array,
+    queue: Array,
 ) -> int:
-    """Fill `out`, whose weights start as zeros, for the sets in a range. Counts those empty or unsolved."""
+    """Fill `out` for the sets in the queue. Counts those empty or unsolved."""
     centers, radii, gaps, weights, steps, statuses = out
     reals, integers, tol = work[3], work[4], limits[0] * space.scale
     unusual = 0
-    for b in range(first, last):
+    b = last = ZERO
+    while True:
+        b, last = (b + 1, last) if b + 1 < last else claim(queue, chunk, len(points))
+        if b >= last:
+            return unusual
         status, radius, lower, steps[b], count, size = _solve_set(
-            space, points[b], mask[b], centers[b : b + 1], weights[b], limits, work, stop
+            space, points[b], mask[b], centers[b : b + 1], weights[b], limits, work, queue
         )
         total = 0.0
-        for i in range(count):
+        for i in range(count if points.shape[1] > limits[2] else 0):
             weights[b, integers[PLACES, i]] = 0
         for k in range(size):
             total += reals[WEIGHTS, k]
@@ -245,4 +253,3 @@ def solve_sets(
             status = OK if gap <= tol else STEP_LIMIT
         statuses[b] = status
         unusual += status in (UNSOLVED, EMPTY)
-    return unusual

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from torchmeb.solvers.compiled.jit import EPS, ONE, ZERO, Array, jit
+from torchmeb.solvers.compiled.jit import EPS, ONE, STOP, ZERO, Array, jit
 
 SCALES, SCORES, WEIGHTS, SHADOW, CHANGE, COSINES = range(6)
 """The rows of the `reals` workspace."""
@@ -20,37 +20,27 @@ PLACES, SUPPORT, SLOTS = range(3)
 def fill_column(pool: Array, scales: Array, member: int, start: int, stop: int, column: Array) -> None:
     """M between one point of the pool and those from `start` to `stop`."""
     out, width, size = column[start:stop], len(pool), stop - start
-    for i in range(size):
-        out[i] = 0.0
-    for k in range(0, width - 3, 4):
+    half, others = scales[member] / 2, scales[start:]
+    for k in range(0, width, 4):  # the pool is padded with rows of zeros
         a, b, c, d = pool[k, start:], pool[k + 1, start:], pool[k + 2, start:], pool[k + 3, start:]
         w, x, y, z = pool[k, member], pool[k + 1, member], pool[k + 2, member], pool[k + 3, member]
         for i in range(size):
             p, q, r, s = a[i] - w, b[i] - x, c[i] - y, d[i] - z
-            out[i] += p * p + q * q + r * r + s * s
-    for k in range(width - width % 4, width):
-        a, w = pool[k, start:], pool[k, member]
-        for i in range(size):
-            out[i] += (a[i] - w) * (a[i] - w)
-    half, others = scales[member] / 2, scales[start:]
-    for i in range(size):
-        out[i] *= half * others[i]
+            total = p * p + q * q + r * r + s * s + (out[i] if k > 0 else 0.0)
+            out[i] = total * half * others[i] if k + 4 == width else total
 
 
 @jit(reorder=True)
 def _score(columns: Array, slots: Array, weights: Array, size: int, count: int, scores: Array) -> None:
-    for i in range(count):
-        scores[i] = 0.0
-    for k in range(0, size, 2):
-        other = min(k + 1, size - 1)
-        a, b, x, y = (
-            columns[slots[k]],
-            columns[slots[other]],
-            weights[k],
-            weights[other] if other > k else 0.0,
-        )
+    """Mλ, four columns at a time. Past the last, it repeats with weight zero."""
+    last = size - 1
+    for k in range(0, size, 4):
+        a, b = columns[slots[k]], columns[slots[min(k + 1, last)]]
+        c, d = columns[slots[min(k + 2, last)]], columns[slots[min(k + 3, last)]]
+        w, x = weights[k], weights[min(k + 1, last)] * (k + 1 < size)
+        y, z = weights[min(k + 2, last)] * (k + 2 < size), weights[min(k + 3, last)] * (k + 3 < size)
         for i in range(count):
-            scores[i] += x * a[i] + y * b[i]
+            scores[i] = w * a[i] + x * b[i] + y * c[i] + z * d[i] + (scores[i] if k > 0 else 0.0)
 
 
 @jit()
@@ -83,7 +73,7 @@ def _backward(factor: Array, size: int, side: Array) -> None:
             side[j] -= row[j] * value
 
 
-@jit()
+@jit(inline=False)
 def _remove(factor: Array, size: int, leaving: int, cosines: Array, sines: Array) -> None:
     """Delete a point's row, and restore the triangle with Givens rotations."""
     shift = factor[1, 0] if leaving == 0 else 0.0  # the second point becomes the origin
@@ -114,7 +104,7 @@ def improve(
     curvature: float,
     tol: float,
     budget: int,
-    stop: Array,
+    queue: Array,
 ) -> tuple[int, float, int, bool]:
     """Pivot until no point of the pool is outside. Gives the support's size, λᵀMλ, the pivots and success."""
     scales, scores, weights = reals[SCALES], reals[SCORES], reals[WEIGHTS]
@@ -135,7 +125,7 @@ def improve(
         error = max(scores[furthest] - level, unlevel)
         if not pending and not error > tolerance:
             return size, objective, pivots, error <= tolerance
-        if stop[0] or pivots >= budget:
+        if queue[STOP] or pivots >= budget:
             return size + pending, objective, pivots, False
         pivots += 1
         if error <= ceiling * objective:  # rounding can pose as a violation for ever

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from torchmeb.solvers.compiled.jit import BLOCK, EPS, FLAT, LORENTZ, SPHERE, STEREOGRAPHIC, ZERO, Array, Space, jit
+from torchmeb.solvers.compiled.pivoting import argmax
 
 GRID = 2.0**25
 FACTORS, SCALES, SQUARES, CENTER_FACTOR, CENTER_SCALE = range(5)
@@ -26,7 +27,7 @@ def _split_square(row: Array, unit: float) -> tuple[float, float]:
     return head, tail
 
 
-@jit()
+@jit(inline=False)
 def _margin(row: Array, curvature: float, unit: float) -> float:
     """1 + κ‖y‖² with half a mantissa to spare: the first of the two splits in `geometry.stereographic`."""
     square, tail = _split_square(row, unit)
@@ -36,7 +37,7 @@ def _margin(row: Array, curvature: float, unit: float) -> float:
     return (1 + curvature_head * square_head) + (rest + curvature * tail)
 
 
-@jit(reorder=True)
+@jit(reorder=True, inline=False)
 def conformal(space: Space, points: Array, factors: Array, scales: Array) -> None:
     """Each point's factor and scale. The scale is NaN for a point that the kernel should not judge."""
     count, skip = len(points), 1 if space.kind == LORENTZ else 0
@@ -99,7 +100,7 @@ def _count_above(values: Array, count: int, threshold: float) -> int:
     return count - within
 
 
-@jit()
+@jit(inline=False)
 def _prune(values: Array, places: Array, count: int, keep: int, low: float, high: float) -> tuple[int, float]:
     """Keep about the `keep` largest values, all in (low, high], by bisection. Gives their count and threshold."""
     above = 0
@@ -154,7 +155,11 @@ def scan(
             present = mask[start : start + size]
             for i in range(size):
                 squares[i] = squares[i] if present[i] else -math.inf
-        if _count_above(squares, size, threshold) == 0:
+        if keep == 0:
+            if _count_above(squares, size, 1e300):
+                return 0, math.nan
+            largest = max(largest, squares[argmax(squares, size)])
+        if keep == 0 or _count_above(squares, size, threshold) == 0:
             continue
         end = count
         for i in range(size):

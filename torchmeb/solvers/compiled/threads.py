@@ -10,7 +10,10 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
+
+from torchmeb.solvers.compiled.jit import STOP, Array, jit
 
 
 @functools.cache
@@ -22,30 +25,34 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # the child has none of the parent's threads
 
 
-def for_each(items: range, prepare: Callable[[np.ndarray], Callable[[int], Any]], count: int, long: bool) -> list[Any]:
-    """The results of a task on each item, which `count` threads take as they come free.
+def run(work: Callable[[np.ndarray], Any], count: int, long: bool) -> list[Any]:
+    """The results of `work(queue)` on up to `count` threads, which take their items from it with `claim`.
 
-    Each thread makes its task by `prepare(stop)`. A task may return early once `stop[0]` is set. The caller is one of
-    the threads, unless one task may take `long`: then it only waits, so that it notices Ctrl-C.
+    The caller is one of the threads, unless the work may take `long`: then it only waits, and so notices Ctrl-C.
     """
-    stop, queue, results = np.zeros(1, dtype=np.bool_), iter(items), {}
-
-    def work() -> None:
-        task = prepare(stop)
-        for item in queue:
-            if not stop[0]:
-                results[item] = task(item)
-
-    futures = [_pool().submit(work) for _ in range(count if long else count - 1)]
+    queue = np.zeros(2, dtype=np.int64)
+    futures = [_pool().submit(work, queue) for _ in range(count if long else count - 1)]
     try:
-        if not long:
-            work()
-        for future in futures:
-            # Once the caller has run out of work, a thread that has not started has nothing to do.
-            if long or not future.cancel():
-                future.result()
+        results = [] if long else [work(queue)]
+        # Once the caller has run out of items, a thread that has not started has nothing to do.
+        return results + [future.result() for future in futures if long or not future.cancel()]
     except BaseException:
-        stop[0] = True
+        queue[STOP] = 1
         concurrent.futures.wait([future for future in futures if not future.cancel()])
         raise
-    return [results[item] for item in items]
+
+
+@numba.extending.intrinsic
+def _fetch_add(typing_context: Any, array: Any, amount: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", first, arguments[1], "monotonic")
+
+    return numba.int64(array, numba.int64), generate
+
+
+@jit()
+def claim(queue: Array, chunk: int, total: int) -> tuple[int, int]:
+    """The next range of items, which is empty at the end. Taking it without the GIL spares the threads a wait."""
+    first = _fetch_add(queue, chunk)
+    return first, first if queue[STOP] else min(first + chunk, total)
