@@ -8,7 +8,7 @@ from geometries import CASES, EUCLIDEAN, EXACT_CASES, POINCARE, SPHERE, HalfPlan
 
 import torchmeb
 from torchmeb import BallWarning, Geodesic, Status, enclosing_ball
-from torchmeb.tracing import trace_geodesic
+from torchmeb._tracing import trace_geodesic
 
 RULES = ["auto", "harmonic", "constant", "adaptive", 0.05, 1, lambda k: 1 / (k + 2)]
 

@@ -218,7 +218,7 @@ def with_other_rounding(rank, points):
         ball = torchmeb.grouped_balls(*arguments, **options)
         return dataclasses.replace(ball, center=ball.center + rank * 1e-15, gap=ball.gap + rank * 1e-15)
 
-    with mock.patch("torchmeb.exchange.grouped_balls", solve):
+    with mock.patch("torchmeb._scale.exchange.grouped_balls", solve):
         return distributed.enclosing_ball(shard(points, rank))
 
 

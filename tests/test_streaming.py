@@ -14,8 +14,8 @@ from torchmeb import BallWarning, Exact, Geodesic, Status, distance, enclosing_b
 @pytest.fixture
 def small_chunks(monkeypatch):
     """A few thousand points then overflow the reserve many times."""
-    monkeypatch.setattr("torchmeb.batches.CHUNK", 1024)
-    monkeypatch.setattr("torchmeb.candidates.CHUNK", 1024)
+    monkeypatch.setattr("torchmeb._scale.batches.CHUNK", 1024)
+    monkeypatch.setattr("torchmeb._scale.candidates.CHUNK", 1024)
 
 
 def shuffled(*tensors, **options):

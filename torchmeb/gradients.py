@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero, pinned
 from torchmeb.ball import Status
 from torchmeb.geometry.base import Chart, Geometry, select, take
-from torchmeb.precision import epsilon, nonzero, pinned
 from torchmeb.solvers import newton
 from torchmeb.solvers.certificate import outlier_budget, reweighted
 from torchmeb.solvers.face import solve_on_face
@@ -91,10 +91,13 @@ def _by_kernel(
 
     with _autograd_on(tensors, learnable) as leaves:
         found = compiled.pull_back(problem.geometry(points, leaves, torch.float64), points, *solved[1:])
-        if found is None or not learnable:
-            return found and [found[0]]
-        total = sum(value * gradient for value, gradient in found[1]) + 0 * sum(leaf.sum() for leaf in leaves)
-        return [found[0], *torch.autograd.grad(total, leaves)]
+        if found is None:
+            return None
+        gradient, parameters = found
+        if not learnable:
+            return [gradient]
+        total = 0 * leaves[0].sum() + sum(value * slope for value, slope in parameters)
+        return [gradient, *torch.autograd.grad(total, leaves, materialize_grads=True)]
 
 
 def _poison(gradients: list[Tensor], data_count: int, mask: Tensor | None, solved: Solved) -> None:

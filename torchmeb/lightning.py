@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchmeb._scale.ranks import Ranks
 from torchmeb.nn import BallClassifier, BallDetector, SVDDLoss
 from torchmeb.nn._base import is_present
 from torchmeb.nn._fitted import follow_curvature
-from torchmeb.ranks import Ranks
 
 __all__ = ["RefitBalls"]
 

@@ -5,9 +5,9 @@ import functools
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero, norm, pinned
 from torchmeb.geometry.base import Chart, LinearMap, combine, select
 from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, differences, log_gram, sensitivity, svd, symmetric
-from torchmeb.precision import epsilon, nonzero, norm, pinned
 
 
 class AffineInvariant(PositiveDefinite):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmeb.precision import epsilon, norm
+from torchmeb._precision import epsilon, norm
 
 LinearMap = Callable[[Tensor], Tensor]
 

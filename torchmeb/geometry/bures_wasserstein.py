@@ -9,9 +9,9 @@ import functools
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, norm
 from torchmeb.geometry.base import Chart, LinearMap, combine, select
 from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, sensitivity, svd, symmetric
-from torchmeb.precision import epsilon, norm
 
 
 class BuresWasserstein(PositiveDefinite):

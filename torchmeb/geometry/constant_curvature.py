@@ -11,8 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero, norm, separation
 from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, dot, project, take
-from torchmeb.precision import epsilon, nonzero, norm, separation
 
 
 class ConstantCurvature(Geometry):

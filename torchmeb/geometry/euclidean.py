@@ -4,9 +4,9 @@ import functools
 
 from torch import Tensor
 
+from torchmeb._precision import separation
 from torchmeb.geometry.base import Chart, LinearMap, combine, take
 from torchmeb.geometry.constant_curvature import ConstantCurvature
-from torchmeb.precision import separation
 
 
 class Euclidean(ConstantCurvature):

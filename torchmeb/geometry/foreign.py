@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero, norm
 from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, membership_tolerance, project, select
-from torchmeb.precision import epsilon, nonzero, norm
 
 
 class Foreign(Geometry):

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, norm
 from torchmeb.geometry.base import Chart
 from torchmeb.geometry.euclidean import Euclidean, FlatChart
 from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, cholesky, log_gram, svd, symmetric
-from torchmeb.precision import epsilon, norm
 
 
 class LogEuclidean(PositiveDefinite, Euclidean):

@@ -6,10 +6,10 @@ A point is its spatial part x. Far out, x₀ carries no further digits, so it is
 import torch
 from torch import Tensor
 
+from torchmeb._precision import norm
 from torchmeb.geometry.base import Chart, Geometry, membership_tolerance
 from torchmeb.geometry.constant_curvature import CurvedChart
 from torchmeb.geometry.stereographic import PoincareBall
-from torchmeb.precision import norm
 
 
 class Lorentz(PoincareBall):

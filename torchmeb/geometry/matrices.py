@@ -6,8 +6,8 @@ They work on Cholesky factors and singular values, which square-roots every cond
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero, pinned
 from torchmeb.geometry.base import Geometry, membership_tolerance, select
-from torchmeb.precision import epsilon, nonzero, pinned
 
 SVD_ERROR = 64
 """In epsilons. LAPACK stops iterating when what is off the diagonal is about 50 of them."""

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from torchmeb._precision import norm
 from torchmeb.geometry.base import Chart, Geometry, LinearMap
-from torchmeb.precision import norm
 
 
 class Product(Geometry):

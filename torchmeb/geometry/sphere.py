@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, pinned
 from torchmeb.geometry.base import combine, dot, membership_tolerance, take
 from torchmeb.geometry.constant_curvature import Curved
-from torchmeb.precision import epsilon, pinned
 
 
 class Sphere(Curved):

@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero, norm, pinned
 from torchmeb.geometry.base import Chart, combine, dot, select, take
 from torchmeb.geometry.constant_curvature import Curved, CurvedChart
-from torchmeb.precision import epsilon, nonzero, norm, pinned
 
 
 class Stereographic(Curved):

@@ -6,13 +6,13 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torchmeb._inputs import as_points, manifold_of
+from torchmeb._precision import widest_dtype
 from torchmeb.ball import Ball
 from torchmeb.functional import distance
 from torchmeb.geometry import point_ndim
 from torchmeb.geometry.base import select
-from torchmeb.inputs import as_points, manifold_of
 from torchmeb.nn._base import BallModule, is_present
-from torchmeb.precision import widest_dtype
 
 
 def follow_curvature(points: Tensor, manifold: geoopt.Manifold | None) -> Tensor:

@@ -7,11 +7,11 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torchmeb._inputs import as_points, manifold_of
+from torchmeb._modes import has_values
 from torchmeb.ball import Ball
 from torchmeb.functional import distance
 from torchmeb.geometry import point_ndim
-from torchmeb.inputs import as_points, manifold_of
-from torchmeb.modes import has_values
 from torchmeb.nn import _soft_objective as soft_objective
 from torchmeb.nn._base import BallModule, is_present
 from torchmeb.nn._fitted import FittedModule

@@ -7,10 +7,10 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torchmeb._tracing import trace_geodesic
 from torchmeb.functional import distance, enclosing_ball
 from torchmeb.plot._setup import new_axes, on_host, prepare_scene
 from torchmeb.solvers.options import Geodesic
-from torchmeb.tracing import trace_geodesic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,10 +5,10 @@ sin²(√κ r)/κ is the maximum of λᵀMλ over the simplex, and the centre is
 
 import torch
 
+from torchmeb._precision import nonzero
 from torchmeb.geometry.base import Geometry, take
 from torchmeb.geometry.constant_curvature import ConstantCurvature
 from torchmeb.geometry.scaled import unscaled
-from torchmeb.precision import nonzero
 from torchmeb.solvers import simplex
 from torchmeb.solvers.certificate import lower_bound, top_weights
 from torchmeb.solvers.options import Exact

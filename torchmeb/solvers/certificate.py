@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero
 from torchmeb.geometry.base import Chart, dot
-from torchmeb.precision import epsilon, nonzero
 from torchmeb.solvers.sets import Sets
 
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmeb._memory import require_memory
+from torchmeb._precision import epsilon, result_dtype, round_up
 from torchmeb.ball import Ball, Status
 from torchmeb.geometry.base import Geometry, select, take
 from torchmeb.geometry.constant_curvature import ConstantCurvature
 from torchmeb.geometry.scaled import unscaled
-from torchmeb.memory import require_memory
-from torchmeb.precision import epsilon, result_dtype, round_up
 from torchmeb.solvers import active_set, geodesic, newton, wide_caps
 from torchmeb.solvers.certificate import upper_bound
 from torchmeb.solvers.options import Exact, Geodesic

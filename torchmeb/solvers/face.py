@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero, norm
 from torchmeb.geometry.base import LinearMap, combine, dot, project
-from torchmeb.precision import epsilon, nonzero, norm
 
 ITERATIONS_PER_SYNC = 3
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero
 from torchmeb.geometry.base import Geometry, select, take
-from torchmeb.precision import epsilon, nonzero
 from torchmeb.solvers.certificate import lower_bound, reweighted, upper_bound
 from torchmeb.solvers.options import Geodesic
 from torchmeb.solvers.sets import Estimate, Sets
@@ -65,14 +65,14 @@ def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Itera
 def solve(geometry: Geometry, sets: Sets, solver: Geodesic) -> Estimate:
     walk = iterates(geometry, sets, solver)
     state = next(walk)
-    best, least = state.center, state.radius
+    best, least, first = state.center, state.radius, state.radius
     result = None
     for k, state in enumerate(itertools.islice(walk, solver.steps), 1):
         # Both theorems bound the best iterate, not the last.
         better = state.radius < least
         best, least = select(better, state.center, best), torch.where(better, state.radius, least)
         if k == solver.steps or (solver.tol is not None and _is_checkpoint(k)):
-            estimate = _certified(geometry, sets, state._replace(center=best), k, solver.tol)
+            estimate = _certified(geometry, sets, state._replace(center=best), first, k, solver.tol)
             if result is not None:  # a set's result is that of its own first success
                 pairs = zip(vars(result).values(), vars(estimate).values(), strict=True)
                 estimate = Estimate(*[select(result.finished, old, new) for old, new in pairs])
@@ -88,16 +88,20 @@ def _is_checkpoint(k: int) -> bool:
     return k % max(STEPS_PER_CHECK, 1 << max(k.bit_length() - 4, 0)) == 0
 
 
-def _certified(geometry: Geometry, sets: Sets, state: Iterate, steps: int, tol: float | None) -> Estimate:
+def _certified(
+    geometry: Geometry, sets: Sets, state: Iterate, first_radius: Tensor, steps: int, tol: float | None
+) -> Estimate:
     """The best of three lower bounds: from the weights, from u, and from one far pair of points."""
     # Over many steps the parts of a code drift apart, and the bounds need a true point.
     is_point = (state.center == take(sets.codes, sets.first())).all(-1)
     chart = geometry.chart(select(is_point, state.center, geometry.encode(geometry.decode(state.center))), sets.codes)
     errors = (chart.errors() + geometry.resolution(sets.codes)).amax(-1) + epsilon(state.bound) * state.radius
-    lower = ((state.bound - 2 * state.memory * errors) * geometry.hadamard).fmax(torch.zeros_like(errors))
+    lower = ((state.bound - 2 * state.memory * errors) * geometry.hadamard).fmax(
+        (first_radius / 2 - errors).clamp(min=0)
+    )
     if sets.radii is not None:
         lower = lower.maximum(sets.radii.amax(-1))
-    if geometry.hadamard is not True or steps < STEPS_PER_CHECK:  # otherwise u has long overtaken this bound
+    if geometry.hadamard is not True:  # without u, a pair that is further apart is worth another scan
         far = sets.at(sets.reaches(chart.distances).argmax(-1, keepdim=True))
         across = geometry.chart(far.codes.squeeze(1), sets.codes)
         spans = sets.reaches(across.distances - across.errors()).amax(-1, keepdim=True)

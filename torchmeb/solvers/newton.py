@@ -15,8 +15,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero, norm
 from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, dot, project, select, take
-from torchmeb.precision import epsilon, nonzero, norm
 from torchmeb.solvers import simplex
 from torchmeb.solvers.certificate import lower_bound, outlier_budget, reweighted, top_weights, upper_bound
 from torchmeb.solvers.face import solve_on_face

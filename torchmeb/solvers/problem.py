@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmeb._precision import has_exact_float32_matmul, result_dtype, widest_dtype
 from torchmeb.geometry.base import Geometry
 from torchmeb.geometry.recognition import Spec, build, is_foreign
-from torchmeb.precision import has_exact_float32_matmul, result_dtype, widest_dtype
 from torchmeb.solvers.options import Exact, Solver
 
 CONSTANT_CURVATURE = ("euclidean", "poincare", "stereographic", "lorentz", "sphere")

@@ -12,9 +12,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon
 from torchmeb.geometry.base import combine, dot, project, select, take
 from torchmeb.geometry.constant_curvature import mirror
-from torchmeb.precision import epsilon
 from torchmeb.solvers.certificate import top_weights
 from torchmeb.solvers.sets import PerSet, members
 

@@ -10,12 +10,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmeb._precision import epsilon, nonzero, norm
 from torchmeb.ball import Ball
 from torchmeb.geometry.base import Geometry, combine, dot, project, select, take
 from torchmeb.geometry.scaled import unscaled
 from torchmeb.geometry.sphere import Sphere
 from torchmeb.geometry.stereographic import Stereographic
-from torchmeb.precision import epsilon, nonzero, norm
 from torchmeb.solvers.certificate import lower_bound
 from torchmeb.solvers.sets import Estimate, Sets
 

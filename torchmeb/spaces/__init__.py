@@ -1,13 +1,13 @@
 """Enclosing balls in geodesic spaces that are not manifolds. Plain Python: no batches and no gradients."""
 
-from torchmeb.spaces.bhv import BHVSpace
-from torchmeb.spaces.functional import enclosing_ball
-from torchmeb.spaces.metric_ball import MetricBall
-from torchmeb.spaces.metric_tree import EdgePoint, MetricTree
-from torchmeb.spaces.newick import parse_newick, read_newick
-from torchmeb.spaces.phylo_tree import PhyloTree
-from torchmeb.spaces.space import GeodesicSpace
-from torchmeb.spaces.two_caps import TwoCaps
+from torchmeb.spaces._bhv import BHVSpace
+from torchmeb.spaces._functional import enclosing_ball
+from torchmeb.spaces._metric_ball import MetricBall
+from torchmeb.spaces._metric_tree import EdgePoint, MetricTree
+from torchmeb.spaces._newick import parse_newick, read_newick
+from torchmeb.spaces._phylo_tree import PhyloTree
+from torchmeb.spaces._space import GeodesicSpace
+from torchmeb.spaces._two_caps import TwoCaps
 
 __all__ = [
     "BHVSpace",

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeb._memory import require_memory
+from torchmeb._precision import result_dtype
 from torchmeb.ball import Ball, Status
 from torchmeb.geometry.base import Geometry, membership_tolerance
 from torchmeb.geometry.euclidean import Euclidean
@@ -13,8 +15,6 @@ from torchmeb.geometry.lorentz import Lorentz
 from torchmeb.geometry.scaled import unscaled
 from torchmeb.geometry.sphere import Sphere
 from torchmeb.geometry.stereographic import Stereographic
-from torchmeb.memory import require_memory
-from torchmeb.precision import result_dtype
 from torchmeb.solvers.compiled import batches, jit, kernel
 from torchmeb.solvers.options import Exact
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from torchmeb._memory import require_memory
 from torchmeb.ball import Status
-from torchmeb.memory import require_memory
 from torchmeb.solvers.compiled import adjoint, kernel, scan, threads
 from torchmeb.solvers.compiled.jit import BLOCK, LORENTZ, Space
 from torchmeb.solvers.options import Exact

@@ -1,19 +1,19 @@
 """How the kernel's functions are compiled, and the values that they share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
 
 FLAT, STEREOGRAPHIC, LORENTZ, SPHERE = range(4)
-NEXT, STOP = range(2)
-"""The entries of the threads' queue."""
+STOP = 1
+"""The threads' queue holds the next item, and then this flag."""
 EPS = float(np.finfo(np.float64).eps)
 BLOCK = 1024
 """Points per block of a scan: few enough that a block's values stay in the first-level cache."""
 
-ZERO, ONE = np.int64(0), np.int64(1)
+ZERO, ONE = cast(int, np.int64(0)), cast(int, np.int64(1))
 """Numba compiles a function once more for each plain literal that reaches it, but not for these."""
 
 Array = Any

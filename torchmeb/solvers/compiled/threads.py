@@ -54,5 +54,5 @@ def _fetch_add(typing_context: Any, array: Any, amount: Any) -> Any:
 @jit()
 def claim(queue: Array, chunk: int, total: int) -> tuple[int, int]:
     """The next range of items, which is empty at the end. Taking it without the GIL spares the threads a wait."""
-    first = _fetch_add(queue, chunk)
+    first: int = _fetch_add(queue, chunk)  # type: ignore[call-arg]
     return first, first if queue[STOP] else min(first + chunk, total)

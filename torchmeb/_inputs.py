@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeb._precision import widest_dtype
 from torchmeb.geometry.recognition import Spec, is_foreign
-from torchmeb.precision import widest_dtype
 from torchmeb.solvers.options import Exact, Geodesic, Solver
 from torchmeb.solvers.problem import Problem
 

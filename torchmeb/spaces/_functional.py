@@ -10,12 +10,12 @@ import torch
 
 from torchmeb.ball import BallWarning, Status
 from torchmeb.solvers.options import Exact, Geodesic, Solver
-from torchmeb.spaces.certificate import diameter_limit
-from torchmeb.spaces.geodesic import iterates
-from torchmeb.spaces.handler import handler_ball
-from torchmeb.spaces.metric_ball import MetricBall
-from torchmeb.spaces.metric_tree import MetricTree
-from torchmeb.spaces.space import GeodesicSpace, Point
+from torchmeb.spaces._certificate import diameter_limit
+from torchmeb.spaces._geodesic import iterates
+from torchmeb.spaces._handler import handler_ball
+from torchmeb.spaces._metric_ball import MetricBall
+from torchmeb.spaces._metric_tree import MetricTree
+from torchmeb.spaces._space import GeodesicSpace, Point
 
 
 # A user's space may be written in torch, and a gradient through Algorithm 1's loop is not the ball's.

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmeb import gradients
+from torchmeb._memory import require_memory
 from torchmeb.ball import Ball
-from torchmeb.memory import require_memory
 from torchmeb.solvers import driver
 from torchmeb.solvers.problem import Problem
 

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Sequence
 
-from torchmeb.spaces.space import GeodesicSpace, require_fraction
+from torchmeb.spaces._space import GeodesicSpace, require_fraction
 
 _Vector = tuple[float, float, float]
 

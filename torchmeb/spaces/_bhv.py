@@ -4,9 +4,9 @@ import math
 import sys
 from collections.abc import Iterable, Sequence
 
-from torchmeb.spaces.owen_provan import Clade, Swap, swaps
-from torchmeb.spaces.phylo_tree import PhyloTree
-from torchmeb.spaces.space import GeodesicSpace, require_fraction
+from torchmeb.spaces._owen_provan import Clade, Swap, swaps
+from torchmeb.spaces._phylo_tree import PhyloTree
+from torchmeb.spaces._space import GeodesicSpace, require_fraction
 
 
 class BHVSpace(GeodesicSpace[PhyloTree]):

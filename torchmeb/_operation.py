@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmeb.autograd import Fields, Solve, backward, forward, input_gradients, save, vectorised
+from torchmeb._autograd import Fields, Solve, backward, forward, input_gradients, save, vectorised
+from torchmeb._modes import is_traced, needs_autograd
+from torchmeb._precision import result_dtype
 from torchmeb.ball import Ball
 from torchmeb.geometry.recognition import is_foreign
-from torchmeb.modes import is_traced, needs_autograd
-from torchmeb.precision import result_dtype
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Problem
 

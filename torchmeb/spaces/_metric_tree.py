@@ -6,7 +6,7 @@ import sys
 from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
 
-from torchmeb.spaces.space import GeodesicSpace, require_fraction
+from torchmeb.spaces._space import GeodesicSpace, require_fraction
 
 # A point as the vertex at or next below it, and its own distance from the root.
 _Place = tuple[int, Fraction]

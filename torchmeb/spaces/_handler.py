@@ -4,9 +4,9 @@ from collections.abc import Hashable, Sequence
 
 from torchmeb.ball import Status
 from torchmeb.solvers.options import Exact
-from torchmeb.spaces.metric_ball import MetricBall
-from torchmeb.spaces.metric_tree import MetricTree
-from torchmeb.spaces.space import error_bound, furthest
+from torchmeb.spaces._metric_ball import MetricBall
+from torchmeb.spaces._metric_tree import MetricTree
+from torchmeb.spaces._space import error_bound, furthest
 
 
 def handler_ball(points: Sequence[Hashable], tree: MetricTree, solver: Exact) -> MetricBall:

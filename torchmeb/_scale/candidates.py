@@ -12,11 +12,11 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb import inputs
+from torchmeb import _inputs
+from torchmeb._precision import epsilon, round_up, widest_dtype, without_autocast
+from torchmeb._scale.ranks import Ranks
 from torchmeb.ball import Ball, Status
 from torchmeb.geometry.recognition import describe
-from torchmeb.precision import epsilon, round_up, widest_dtype, without_autocast
-from torchmeb.ranks import Ranks
 from torchmeb.solvers.certificate import upper_bound
 from torchmeb.solvers.driver import coincident
 from torchmeb.solvers.options import Exact, Solver
@@ -32,7 +32,7 @@ class Gauge:
     def __init__(self, like: Tensor, manifold: geoopt.Manifold | None, solver: Exact) -> None:
         spec, tensors = describe(manifold)
         self.dtype, self.tol = widest_dtype(like.device), solver.tol
-        self.problem = inputs.as_problem(spec, None, solver, like, None, None)
+        self.problem = _inputs.as_problem(spec, None, solver, like, None, None)
         self.geometry = self.problem.geometry(like.unsqueeze(0), [t.detach() for t in tensors], self.dtype)
         self.rows = max(CHUNK // like.shape[1:].numel(), 1)
         # Half of the tolerance is left for the points that are no candidates.

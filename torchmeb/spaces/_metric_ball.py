@@ -4,7 +4,7 @@ import dataclasses
 from typing import Generic
 
 from torchmeb.ball import Status
-from torchmeb.spaces.space import Point
+from torchmeb.spaces._space import Point
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmeb import gradients, groups
-from torchmeb.first_order import refuse_second_derivative
-from torchmeb.precision import without_autocast
+from torchmeb import _groups, gradients
+from torchmeb._first_order import refuse_second_derivative
+from torchmeb._precision import without_autocast
 from torchmeb.solvers import driver
 from torchmeb.solvers.problem import Problem
 
@@ -21,7 +21,7 @@ Fields = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
 
 def forward(problem: Problem, points: Tensor, layout: Any, radii: Tensor | None, *tensors: Tensor) -> Fields:
     with torch.no_grad(), without_autocast(points.device):
-        ball = (driver if problem.groups is None else groups).solve(problem, points, layout, radii, tensors)
+        ball = (driver if problem.groups is None else _groups).solve(problem, points, layout, radii, tensors)
     return ball.center, ball.radius, ball.gap, ball.weights, ball.steps, ball.status
 
 
@@ -29,7 +29,7 @@ def backward(
     problem: Problem, learnable: bool, points: Tensor, layout: Any, radii: Tensor | None, *rest: Any
 ) -> tuple[Tensor, ...]:
     """`rest` is the fields of `Solved`, then the manifold's tensors."""
-    pull_back = gradients.pull_back if problem.groups is None else groups.pull_back
+    pull_back = gradients.pull_back if problem.groups is None else _groups.pull_back
     with torch.no_grad(), without_autocast(points.device):
         return tuple(pull_back(problem, points, layout, radii, rest[5:], gradients.Solved(*rest[:5]), learnable))
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmeb._precision import without_autocast
 from torchmeb.ball import Ball, BallWarning, Status
-from torchmeb.precision import without_autocast
 from torchmeb.solvers.driver import valid_radii
 from torchmeb.solvers.options import Geodesic
 from torchmeb.solvers.problem import Problem

@@ -7,10 +7,10 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb import inputs
+from torchmeb import _inputs
+from torchmeb._precision import result_dtype
 from torchmeb.functional import enclosing_ball
 from torchmeb.geometry.recognition import describe
-from torchmeb.precision import result_dtype
 from torchmeb.solvers import geodesic
 from torchmeb.solvers.options import Geodesic
 from torchmeb.solvers.problem import Problem
@@ -20,8 +20,8 @@ from torchmeb.solvers.sets import Sets
 @torch.no_grad()
 def trace_geodesic(points: Any, manifold: geoopt.Manifold | None, solver: Geodesic) -> tuple[Tensor, Tensor]:
     """Every iterate, `(steps + 1, *point_shape)`, and the radius about each."""
-    manifold = inputs.manifold_of(points, manifold)
-    points = inputs.as_points(points)
+    manifold = _inputs.manifold_of(points, manifold)
+    points = _inputs.as_points(points)
     if enclosing_ball(points, manifold, solver=Geodesic(1, tol=torch.finfo().max)).radius.dim() or not len(points):
         raise ValueError(f"A path needs one non-empty set, (n, *point_shape), not shape {tuple(points.shape)}.")
     spec, tensors = describe(manifold)

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from torchmeb.ball import Status
 from torchmeb.solvers.options import Geodesic
 from torchmeb.solvers.step_rules import raise_bound, step_rule
-from torchmeb.spaces.certificate import Certificate
-from torchmeb.spaces.metric_ball import MetricBall
-from torchmeb.spaces.space import MISTAKE, GeodesicSpace, Point, check_geodesic, error_bound, furthest
+from torchmeb.spaces._certificate import Certificate
+from torchmeb.spaces._metric_ball import MetricBall
+from torchmeb.spaces._space import MISTAKE, GeodesicSpace, Point, check_geodesic, error_bound, furthest
 
 
 def iterates(

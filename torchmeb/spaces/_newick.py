@@ -11,7 +11,7 @@ from io import StringIO
 from pathlib import Path
 from typing import Any
 
-from torchmeb.spaces.phylo_tree import PhyloTree
+from torchmeb.spaces._phylo_tree import PhyloTree
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {

@@ -1,0 +1,1 @@
+"""What `distributed` and `streaming` are made of."""
