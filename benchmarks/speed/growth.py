@@ -1,0 +1,93 @@
+"""Time and peak memory at ten times the size, the first call's compilation, and what a device is asked to do."""
+
+import concurrent.futures
+import multiprocessing
+import os
+import pathlib
+import subprocess
+import sys
+import tempfile
+
+import geoopt
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks.speed.timing import median_seconds, milliseconds
+from benchmarks.speed.workloads import gaussian
+from torchmeb import Exact, Geodesic, enclosing_ball
+
+
+def _memory(field):
+    lines = pathlib.Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+
+def _measure(shape, backend, threads):
+    """Seconds, and the peak of resident memory above the input (Linux only)."""
+    torch.set_num_threads(threads)
+    enclosing_ball(gaussian((2, 100, 16), "cpu"), solver=Exact(backend=backend))
+    points = gaussian(shape, "cpu")
+    pathlib.Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = _memory("VmRSS")
+    enclosing_ball(points, solver=Exact(backend=backend))
+    peak = _memory("VmHWM") - before
+    return median_seconds(lambda: enclosing_ball(points, solver=Exact(backend=backend))), peak
+
+
+def growth():
+    yield "| back end | shape | ms | time / first row | peak MB above the input | input MB |\n|---|---|--:|--:|--:|--:|"
+    spawn = multiprocessing.get_context("spawn")
+    for backend in ("cpu", "torch"):
+        first = None
+        for shape in [(512, 1024, 16), (5120, 1024, 16), (512, 10240, 16)]:
+            with concurrent.futures.ProcessPoolExecutor(1, spawn) as process:
+                seconds, peak = process.submit(_measure, shape, backend, torch.get_num_threads()).result()
+            first = first or seconds
+            size = 8 * torch.Size(shape).numel()
+            times = f"{milliseconds(seconds)} | {seconds / first:.1f}"
+            yield f"| {backend} | {shape} | {times} | {peak / 1e6:,.0f} | {size / 1e6:,.0f} |"
+
+
+def start_up():
+    code = (
+        "import time, geoopt; start = time.perf_counter(); import torchmeb; ready = time.perf_counter();"
+        "torchmeb.enclosing_ball([[0.0], [1.0]]); print(ready - start, time.perf_counter() - ready)"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "capture_output": True, "check": True}
+        (_, cold), (imported, warm) = (
+            map(float, subprocess.run([sys.executable, "-c", code], **options).stdout.split()) for _ in range(2)
+        )
+    yield f"Import after geoopt: {imported:.2f} s. First call: {cold:.1f} s, and {warm:.1f} s in later processes."
+
+
+class _Counter(TorchDispatchMode):
+    """`tolist` is no operator, so it is counted where it is called."""
+
+    calls = reads = 0
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        self.calls += not operator.is_view
+        self.reads += operator.overloadpacket.__name__ in ("_local_scalar_dense", "nonzero", "equal", "bincount")
+        return operator(*args, **(kwargs or {}))
+
+    def profile(self, frame, event, function):
+        self.reads += event == "c_call" and function.__name__ == "tolist"
+
+
+def device_work(device):
+    yield "| forward pass, `check=False` | most steps | operator calls | reads on the host |\n|---|--:|--:|--:|"
+    points, poincare = gaussian((1024, 256, 16), device), geoopt.PoincareBall().to(device)
+    roots = gaussian((16, 32, 8, 16), device)
+    for name, inputs, options in [
+        ("Euclidean (1024, 256, 16)", (points,), {"solver": Exact(backend="torch")}),
+        ("Poincaré, the same", (poincare.expmap0(points / 4), poincare), {"solver": Exact(backend="torch")}),
+        ("Poincaré, `Geodesic(100)`", (poincare.expmap0(points / 4), poincare), {"solver": Geodesic(100)}),
+        ("Euclidean (64, 256, 16), `nu=0.1`", (points[:64],), {"nu": 0.1}),
+        ("SPD (16, 32, 8, 8)", (roots @ roots.mT, geoopt.SymmetricPositiveDefinite()), {}),
+    ]:
+        with _Counter() as counter:
+            sys.setprofile(counter.profile)
+            ball = enclosing_ball(*inputs, check=False, **options)
+            sys.setprofile(None)
+        yield f"| {name} | {int(ball.steps.max())} | {counter.calls:,} | {counter.reads} |"

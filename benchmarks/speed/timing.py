@@ -1,0 +1,50 @@
+"""A clock, and the rows of the table."""
+
+import statistics
+import time
+from typing import NamedTuple
+
+import torch
+
+
+class Row(NamedTuple):
+    work: str
+    seconds: float
+    peer: str
+    peer_seconds: float
+    target: float | None = None
+    at_most: bool = False
+    """Whether the figure is our time over the peer's, and not the speed-up."""
+
+    @property
+    def figure(self):
+        return self.seconds / self.peer_seconds if self.at_most else self.peer_seconds / self.seconds
+
+    @property
+    def met(self):
+        return self.figure <= self.target if self.at_most else self.figure >= self.target
+
+    def markdown(self):
+        figure = f"{self.figure:,.{2 if self.figure < 1 else 1 if self.figure < 100 else 0}f}×"
+        result = f"{figure} its time" if self.at_most else f"{figure} as fast"
+        goal = "" if self.target is None else f"{self.target:g}×, {'met' if self.met else '**missed**'}"
+        cells = [self.work, milliseconds(self.seconds), self.peer, milliseconds(self.peer_seconds), result, goal]
+        return f"| {' | '.join(cells)} |"
+
+
+def milliseconds(seconds):
+    return f"{1000 * seconds:,.{2 if seconds < 0.01 else 1 if seconds < 0.1 else 0}f}"
+
+
+def once(function):
+    start = time.perf_counter()
+    result = function()
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
+    return time.perf_counter() - start, result
+
+
+def median_seconds(function, budget=1.0):
+    """The median of at least three calls, after one that warms up."""
+    first, _ = once(function)
+    return statistics.median(once(function)[0] for _ in range(min(max(int(budget / first), 3), 500)))

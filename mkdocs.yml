@@ -1,0 +1,35 @@
+site_name: torchmeb
+site_description: Minimal enclosing balls as a differentiable, batched PyTorch operation
+theme:
+  name: material
+  font: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            separate_signature: false
+            members_order: source
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Getting started: index.md
+  - Geometries: geometries.md
+  - Choosing a solver: solvers.md
+  - Losses and layers: losses-and-layers.md
+  - Lightning: lightning.md
+  - Many ranks and large data: scale.md
+  - Spaces that are not manifolds: spaces.md
+  - Examples: examples.md
+  - The mathematics: mathematics.md
+  - Precision and troubleshooting: precision.md
+  - Performance: performance.md
+  - API reference: api.md
+  - Architecture: architecture.md
