@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from geometries import CASES, EUCLIDEAN, EXACT_CASES, GEODESIC, KERNEL_CASES, ROWS, SPD, TORCH, label, randn
+from geometries import CASES, EUCLIDEAN, EXACT_CASES, GEODESIC, KERNEL_CASES, ROWS, SPD, SPHERE, TORCH, label, randn
 from operator_log import OperatorLog
 from torch._subclasses import FakeTensorMode
 
@@ -105,3 +105,17 @@ def test_high_dimensional_normalised_embeddings(solver, device):
     # With the origin in their hull, the unit ball is the smallest.
     assert ((ball.radius - 1).abs() < 1e-12).all()
     assert (ball.gap < 1e-12).all()
+
+
+@pytest.mark.parametrize("case", [KERNEL_CASES[1], SPHERE, SPD], ids=label)
+@pytest.mark.parametrize("default", [torch.float64, torch.bfloat16], ids=str)
+@every_variant
+def test_the_default_dtype_does_not_matter(case, default, options):
+    points, manifold = case.sample(3, 20).float(), case.manifold().float()
+    expected = solve_and_differentiate(points, manifold, **options)
+    torch.set_default_dtype(default)
+    try:
+        found = solve_and_differentiate(points, manifold, **options)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)

@@ -12,11 +12,14 @@ from geometries import (
     GEODESIC,
     KERNEL_CASES,
     ROWS,
+    SPD,
     TORCH,
     label,
+    positive_definite,
     randn,
     soft_objective,
 )
+from operator_log import OperatorLog
 
 import torchmeb
 from torchmeb import Status, enclosing_ball
@@ -48,9 +51,9 @@ def test_the_gap_brackets_an_independent_optimum(case, solver, device):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16], ids=str)
 def test_the_radius_is_the_distance_from_the_returned_centre(case, solver, dtype, device):
     points, manifold = case.sample(3, 70, seed=1).to(dtype), case.manifold().to(device)
-    if dtype != torch.float64 and case.exact and "poincare" not in case.name:
+    if dtype != torch.float64 and not any("isp_" in name for name in manifold.state_dict()):
         manifold = manifold.float()  # these parameters are exact in float32, which can then work alone
-    if dtype.itemsize == 2 and "spd" in case.name + "-spd" * (points.dim() == 4):
+    if dtype.itemsize == 2 and (points.dim() == 4 or "spd" in case.name):
         points = case.embed(randn(3, 70, case.freedom) / 2).to(dtype)  # stays definite after rounding
     ball = enclosing_ball(points.to(device), manifold, solver=solver)
     assert ball.center.dtype == ball.radius.dtype == ball.gap.dtype == torch.promote_types(dtype, torch.float32)
@@ -59,7 +62,7 @@ def test_the_radius_is_the_distance_from_the_returned_centre(case, solver, dtype
     accuracy = 1e-11 if dtype == torch.float64 else 2e-5
     for center, radius, own in zip(ball.center, ball.radius.tolist(), points, strict=True):
         furthest = case.distances(center, own).max()
-        assert furthest * (1 - (1e-6 if case.name == "sphere-projection" and dtype.itemsize < 8 else 1e-14)) <= radius
+        assert furthest * (1 - 1e-14) <= radius
         assert radius <= furthest * (1 + accuracy)
     assert (torchmeb.distance(ball.center[:, None], points.to(device), manifold) <= ball.radius[:, None]).all()
     assert (ball.weights >= 0).all()
@@ -224,3 +227,14 @@ def test_distance_matches_the_textbook_formula(case, device):
     same = torchmeb.distance(y.requires_grad_(), y, case.manifold())
     assert not same.any()
     assert not torch.autograd.grad(same.sum(), y)[0].any()
+
+
+def test_large_wide_matrices_take_few_newton_steps():
+    points = positive_definite(128)(randn(8, 128 * 129 // 2) / 3).requires_grad_()
+    with OperatorLog() as log:
+        ball = enclosing_ball(points, SPD.manifold())
+        (gradient,) = torch.autograd.grad(ball.radius + ball.center.trace(), points)
+    assert (ball.radius > 12, ball.steps <= 8, ball.gap <= 1e-10 * ball.radius) == (True, True, True)
+    assert log.largest <= 2 * points.numel()
+    # Scaling every matrix scales the centre, and leaves the radius.
+    torch.testing.assert_close((gradient * points).sum(), ball.center.trace())

@@ -202,3 +202,8 @@ def test_exact_obeys_its_limits(case, backend):
 def test_an_absurd_workspace_is_refused(call):
     with pytest.raises(MemoryError, match="GiB"):
         call()
+
+
+def test_forward_mode_differentiation_raises():
+    with torch.autograd.forward_ad.dual_level(), pytest.raises(NotImplementedError, match="jvp"):
+        enclosing_ball(torch.autograd.forward_ad.make_dual(randn(4, 2), randn(4, 2)))

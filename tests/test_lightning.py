@@ -215,3 +215,13 @@ def test_one_lightning_package_is_enough(package, monkeypatch):
     monkeypatch.setitem(sys.modules, package.__name__, None)
     with pytest.raises(ImportError, match="pip install pytorch-lightning"):
         runpy.run_path(torchmeb.lightning.__file__)
+
+
+def test_predict_may_return_a_ball(package):
+    class Predictor(package.LightningModule):
+        def predict_step(self, batch):
+            return torchmeb.enclosing_ball(batch)
+
+    trainer = package.Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
+    (ball,) = trainer.predict(Predictor(), DataLoader(torch.tensor([[[0.0], [4.0]]])))
+    assert ball.center.item() == 2

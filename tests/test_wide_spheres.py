@@ -130,3 +130,10 @@ def test_a_float32_centre_at_the_pole_has_finite_gradients():
 def test_newtons_method_reaches_the_pole(options):
     ball = enclosing_ball(double([[-80], [80]]), geoopt.Stereographic(1.0), **options)
     assert ball.radius.item() == pytest.approx(2 * math.atan(1 / 80), rel=1e-11)
+
+
+@both_back_ends
+def test_points_that_crowd_the_rim_of_a_wide_cap(solver):
+    angles = torch.cat([torch.full((300,), 2.6), 2.6 * torch.linspace(0, 1, 100)]).double()[:, None]
+    points = torch.cat([angles.sin() * normalize(randn(400, 3), dim=-1), angles.cos()], -1)
+    assert enclosing_ball(points, geoopt.Sphere(), solver=solver, check=False).radius <= 2.6 + 1e-12

@@ -26,7 +26,8 @@ class BallWarning(UserWarning):
     """A ball encloses its points, but is not certified as the smallest."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+# Not frozen: Lightning and DDP rebuild the dataclasses that they move between devices.
+@dataclasses.dataclass(eq=False)
 class Ball:
     """A batch of enclosing balls, each with a proof of its accuracy.
 

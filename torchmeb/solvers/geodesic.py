@@ -47,7 +47,8 @@ def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Itera
     index, target, distance, radius = furthest(center)
     unit = nonzero(radius)  # u is kept in units of the first radius, so that squares stay in range
     bound, memory = torch.zeros_like(radius), torch.zeros_like(radius)
-    rule = step_rule(solver, 1.0 * geometry.hadamard, unit)
+    hadamard = geometry.hadamard
+    rule = step_rule(solver, hadamard.to(unit.dtype) if isinstance(hadamard, Tensor) else float(hadamard), unit)
     for k in itertools.count():
         yield Iterate(center, radius, weights, unit * bound.sqrt(), memory)
         square = (radius / unit).square()

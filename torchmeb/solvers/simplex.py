@@ -192,7 +192,7 @@ class _Pivoting(PerSet):
         enters = (self.pending | (wanted & new)) & ~(self.done | failed)
         # No weight can change by 2, so that step is sure to be stopped by a bound.
         concave = 2 * schur > self.ridge * (1 + dot(shadow, shadow))
-        amount = torch.where(concave, gain / schur, torch.where(gain < 0, -2.0, 2.0))
+        amount = torch.where(concave, gain / schur, torch.full_like(gain, 2).copysign(gain))
         amount = torch.where(enters, amount, 0.0)
         return torch.cat([correction - amount * shadow, amount], -1).masked_fill_(frozen | failed, 0.0), enters
 

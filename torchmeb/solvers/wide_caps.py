@@ -53,7 +53,7 @@ def solve(geometry: Geometry, sets: Sets, first: Ball, flat_ball: FlatSolver) ->
 
 
 def _starts(points: Tensor, present: Tensor, mean: Tensor, projector: Tensor | None) -> Tensor:
-    """The dual's centre, and both ends of the thinnest axis: exact for a set on a great circle."""
+    """The dual's centre or the mean, the mean's antipode, and the thinnest axis, which is exact for a great circle."""
     rows = points * present.unsqueeze(-1)
     if projector is not None:  # weight on the complement keeps the axis in the subspace
         complement = torch.eye(len(projector), dtype=rows.dtype, device=rows.device) - projector
@@ -62,8 +62,9 @@ def _starts(points: Tensor, present: Tensor, mean: Tensor, projector: Tensor | N
     # A tilt towards a mix of the points leaves the saddles that symmetric sets have on their axes.
     mix = present * (present.cumsum(-1).to(rows.dtype) * 2.4).sin()
     tilt = _unit(combine(mix, points)) / 4
-    dual = select(norm(mean) > 64 * epsilon(mean), mean, combine(present.to(rows.dtype), points) + tilt)
-    starts = _unit(torch.stack([dual, axis, axis + tilt, tilt - axis], 1))
+    average = _unit(combine(present.to(rows.dtype), points))
+    dual = select(norm(mean) > 64 * epsilon(mean), mean, average + tilt)
+    starts = _unit(torch.stack([dual, tilt - average, axis, axis + tilt, tilt - axis], 1))
     return select(norm(starts) > 0, starts, axis.unsqueeze(1))
 
 

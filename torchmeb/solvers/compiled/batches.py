@@ -84,7 +84,7 @@ def _across_sets(
     keep, most = n if n <= 1.5 * keep else keep, 128 + 2 * width
     # An odd number of cache lines keeps the rows of the pool out of each other's cache sets.
     capacity = (max(min(n, support + 2 * most), support + 1) + 7) // 8 * 8 | 8
-    limits = ((solver.tol or 0.0) / space.scale, int(solver.max_steps or 200 * (support + 10)), keep, most, verbatim)
+    limits = (float(solver.tol or 0) / space.scale, int(solver.max_steps or 200 * (support + 10)), keep, most, verbatim)
     count, chunk = _schedule(points)
     size = 8 * count * (capacity * (width + support) + support**2)
     require_memory(size, torch.device("cpu"), f"A support of up to {support:,} points")
