@@ -99,6 +99,7 @@ def test_a_ball_is_a_pytree():
         ({"points": [[1, 2], [3]]}, ValueError, "rectangular"),
         ({"points": [randn(2, 2), randn(3, 2)]}, ValueError, "pad them"),
         ({"points": "points"}, TypeError, "tensor, an array or nested lists"),
+        ({"points": np.ma.masked_equal(PAIR, 8)}, TypeError, "masked array"),
         ({"points": None}, TypeError, "not NoneType"),
         ({"points": torch.ones(2, 2, dtype=torch.complex64)}, TypeError, "real numbers"),
         ({"points": torch.eye(2).to_sparse()}, TypeError, "dense"),
@@ -207,3 +208,29 @@ def test_an_absurd_workspace_is_refused(call):
 def test_forward_mode_differentiation_raises():
     with torch.autograd.forward_ad.dual_level(), pytest.raises(NotImplementedError, match="jvp"):
         enclosing_ball(torch.autograd.forward_ad.make_dual(randn(4, 2), randn(4, 2)))
+
+
+def test_a_list_of_manifold_parameters_brings_its_manifold():
+    points, manifold = POINCARE.sample(5), POINCARE.manifold()
+    ball = enclosing_ball([geoopt.ManifoldParameter(point, manifold) for point in points])
+    assert ball.radius.item() == pytest.approx(POINCARE.optimum(points))
+
+
+def test_numpy_scalars_mean_what_they_say():
+    points = torch.arange(10.0)[:, None] ** 2
+    found = enclosing_ball(points, nu=np.float32(0.7), solver=Exact(max_steps=np.uint8(255)))
+    assert found.radius == enclosing_ball(points, nu=0.7).radius
+
+
+@pytest.mark.parametrize(
+    "manifold", [geoopt.PoincareBall(100.0), geoopt.Lorentz(-1.0), geoopt.Scaled(geoopt.Sphere(), 0.0)]
+)
+def test_a_broken_curvature_or_scale_is_named(manifold):
+    with pytest.raises(ValueError, match="own curvature or scale"):
+        enclosing_ball([[1.0, 0.0]], manifold)
+
+
+def test_a_warning_points_at_the_caller():
+    with pytest.warns(BallWarning) as caught:
+        torchmeb.MinimalEnclosingBall(geoopt.Sphere())([[1.0, 0], [-1.0, 0]])
+    assert caught[0].filename == __file__

@@ -137,3 +137,17 @@ def test_points_that_crowd_the_rim_of_a_wide_cap(solver):
     angles = torch.cat([torch.full((300,), 2.6), 2.6 * torch.linspace(0, 1, 100)]).double()[:, None]
     points = torch.cat([angles.sin() * normalize(randn(400, 3), dim=-1), angles.cos()], -1)
     assert enclosing_ball(points, geoopt.Sphere(), solver=solver, check=False).radius <= 2.6 + 1e-12
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"solver": TORCH}, {"radii": randn(4, 150).abs() / 20}], ids=["cpu", "torch", "radii"]
+)
+def test_spread_sets_reach_a_local_minimum_with_true_gradients(options):
+    points, direction = randn(4, 150, 12).requires_grad_(), randn(4, 150, 12, seed=1)
+
+    def radius(points):
+        return enclosing_ball(normalize(points, dim=-1), geoopt.Sphere(), check=False, **options).radius
+
+    slopes = (torch.autograd.grad(radius(points).sum(), points)[0] * direction).sum((1, 2))
+    expected = (radius(points + 1e-8 * direction) - radius(points - 1e-8 * direction)) / 2e-8
+    torch.testing.assert_close(slopes, expected, rtol=0, atol=1e-5)

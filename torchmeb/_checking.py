@@ -1,5 +1,6 @@
 """What `check=True` adds: an error for an invalid set, and a warning for an uncertified ball."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 
@@ -35,15 +36,23 @@ def report(
             "Some balls have status STEP_LIMIT: they enclose their points, but their gap is above the tolerance. "
             f"Raise {option} or tol, or use float64 if tol is below the dtype's precision.",
             BallWarning,
-            stacklevel=4,
+            stacklevel=_caller_depth(),
         )
     if (status == Status.NONCONVEX).any():
         warnings.warn(
             "Some balls have status NONCONVEX: no open hemisphere was found to hold their points, so they enclose "
             "but may not be the smallest. Read their gap, or pass check=False if that is expected.",
             BallWarning,
-            stacklevel=4,
+            stacklevel=_caller_depth(),
         )
+
+
+def _caller_depth() -> int:
+    """The `stacklevel` of the user's own code, beyond any modules and wrappers."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchmeb", "torch"):
+        frame, depth = frame.f_back, depth + 1
+    return depth
 
 
 def _explain_invalid(
@@ -67,6 +76,8 @@ def _explain_invalid(
     where = f"{name} {position[0] if len(position) == 1 else tuple(position)}" if position else "the set"
     if not points[row, slot].isfinite().all():
         cause = "holds a NaN or an infinity. Remove it or mask it out."
+    elif not geometry.contains(geometry.origin(points.new_zeros((), dtype=dtype))):
+        cause = f"cannot be valid, as the manifold's own curvature or scale is not: {[t.tolist() for t in tensors]}."
     elif radii is not None and not 0 <= radii[row, slot] < torch.inf:
         cause = f"has radius {float(radii[row, slot]):g}. Radii must be finite and not negative."
     else:

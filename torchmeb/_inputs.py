@@ -27,7 +27,8 @@ def as_points(points: Any, name: str = "points") -> Tensor:
 
 
 def manifold_of(points: Any, manifold: geoopt.Manifold | None) -> geoopt.Manifold | None:
-    return points.manifold if manifold is None and isinstance(points, geoopt.ManifoldTensor) else manifold
+    first = _first_item(points)
+    return first.manifold if manifold is None and isinstance(first, geoopt.ManifoldTensor) else manifold
 
 
 def as_mask(mask: Any, shape: torch.Size, points: Tensor) -> Tensor:
@@ -80,9 +81,11 @@ def as_problem(
         )
     if solver is None:
         solver = Geodesic() if is_foreign(spec) else Exact()
+    if isinstance(nu, np.floating):
+        nu = float(str(nu))  # float32's 0.7 means 0.7, and νn must not fall just short of a whole number
     problem = Problem(spec, solver, None if nu is None else float(nu), groups)
     if isinstance(solver, Exact) and solver.backend == "cpu" and not problem.uses_kernel(points, radii):
-        other = "nu" if nu is not None else "radii" if radii is not None else f"{problem.base_name()} geometry"
+        other = "nu" if nu is not None else "radii" if radii is not None else "this geometry"
         raise ValueError(
             f'backend="cpu" cannot be combined with {other if points.is_cpu else f"points on {points.device}"}: '
             'the kernel finds hard balls of points at constant curvature, on the CPU. Use backend="auto".'
@@ -95,8 +98,10 @@ def _as_tensor(values: Any, name: str) -> Tensor:
         if values.layout != torch.strided or values.is_nested:
             raise TypeError(f"{name} must be a dense tensor. Use .to_dense(), or pad the sets and pass a mask.")
         return values
+    if np.ma.is_masked(values):
+        raise TypeError(f"{name} is a masked array. Pass its .data, and say which points are present with mask=.")
     try:
-        if isinstance(values, (list, tuple)) and _holds_tensors(values):  # stacking keeps their gradients
+        if isinstance(_first_item(values), Tensor):  # stacking keeps their gradients
             return torch.stack([_as_tensor(value, name) for value in values])
         array = np.asarray(values)
         # torch takes neither negative strides, foreign byte order nor read-only memory.
@@ -111,10 +116,10 @@ def _as_tensor(values: Any, name: str) -> Tensor:
         ) from error
 
 
-def _holds_tensors(values: Any) -> bool:
+def _first_item(values: Any) -> Any:
     while isinstance(values, (list, tuple)) and values:
         values = values[0]
-    return isinstance(values, Tensor)
+    return values
 
 
 def _per_point(values: Any, name: str, shape: torch.Size, points: Tensor) -> Tensor:

@@ -153,7 +153,7 @@ class CurvedChart(Chart):
         if self.geometry.hadamard is True:
             return drift
         # On a sphere d² is convex in cos d, and its tangent line there has a minimum in closed form.
-        curvature = torch.as_tensor(self.geometry.curvature, dtype=drift.dtype, device=drift.device)
+        curvature = torch.ones_like(drift) * self.geometry.curvature
         level = dot(weights, self._across()).squeeze(-1)
         pull = torch.hypot(level, curvature.sqrt() * drift)
         spherical = torch.where(level > 0, drift * (2 / (pull + level)).sqrt(), (2 * (pull - level) / curvature).sqrt())

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmeb._precision import epsilon, nonzero, norm
 from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, membership_tolerance, project, select
+from torchmeb.geometry.matrices import cholesky, svd
 
 
 class Foreign(Geometry):
@@ -25,12 +26,12 @@ class Foreign(Geometry):
         self.methods = _Methods(manifold)
         self.state = {f"manifold.{name}": value for name, value in state.items()}
 
-    def call(self, method: str, *codes: Tensor) -> Tensor:
+    def call(self, method: str, *codes: Tensor, **options: Any) -> Tensor:
         """The manifold's method on codes, with our copies of its tensors in place of its own."""
         points = [self.decode(code) for code in torch.broadcast_tensors(*codes)]
         if not self.state:
-            return self.methods(method, *points)
-        return torch.func.functional_call(self.methods, self.state, (method, *points))
+            return self.methods(method, *points, **options)
+        return torch.func.functional_call(self.methods, self.state, (method, *points), options)
 
     def contains(self, points: Tensor) -> Tensor:
         codes = self.encode(points)
@@ -43,13 +44,19 @@ class Foreign(Geometry):
         # geoopt's default origin reseeds the global generator, so only a manifold's own will do.
         manifold = self.methods.manifold
         if type(manifold).origin.__qualname__ != "Manifold.origin":
-            return manifold.origin(*self.shape, dtype=like.dtype, device=like.device).as_subclass(Tensor)
+            return manifold.origin(*self.shape or [()], dtype=like.dtype, device=like.device).as_subclass(Tensor)
         return self.call("projx", like.new_ones(self.width) + like.new_ones(self.width).cumsum(0) ** -2)
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
         same = (first == second).all(-1)
         first, second = (select(same, code.detach(), code) for code in torch.broadcast_tensors(first, second))
-        return torch.where(same, 0.0, self.call("dist", first, second))
+        distances = self.call("dist", first, second)
+        if distances.shape != same.shape:
+            raise ValueError(
+                f"The manifold's dist gave shape {tuple(distances.shape)} for {tuple(same.shape)} pairs of points. "
+                "Set its ndim to the number of dimensions of one point."
+            )
+        return torch.where(same, 0.0, distances)
 
     def geodesic(self, start: Tensor, end: Tensor, length: Tensor, fraction: Tensor) -> Tensor:
         step = fraction.unsqueeze(-1) * self.encode(self.call("logmap", start, end))
@@ -68,7 +75,15 @@ class ForeignChart(Chart):
 
     @functools.cached_property
     def vectors(self) -> Tensor:
-        return self._logarithms(self.base) @ self._frame[1]
+        """Only gradients ask for these, so reading them on the host is allowed."""
+        vectors = self._logarithms(self.base) @ self._frame[1]
+        mismatch = (norm(vectors) - self.distances).abs().amax(-1)
+        if (~(mismatch <= 0.05 * self.distances.amax(-1)) & self.distances.isfinite().all(-1)).any():
+            raise ValueError(
+                "Gradients need the manifold's inner to agree with its dist: inner(x, logmap(x, y)) must be "
+                "dist(x, y)². Define inner, and use float64 if the metric is ill-conditioned."
+            )
+        return vectors
 
     def exp(self, step: Tensor) -> Tensor:
         change = combine(step, self._frame[0])
@@ -107,12 +122,14 @@ class ForeignChart(Chart):
         geometry, base = self.geometry, self.base.detach().unsqueeze(-2)
         with torch.no_grad():
             axes = torch.eye(geometry.width, dtype=base.dtype, device=base.device)
-            spanning = geometry.encode(geometry.call("proju", base, axes))
-            rows = [geometry.call("inner", base, row, spanning) for row in spanning.split(1, -2)]
-            values, axes = torch.linalg.eigh(torch.stack(rows, -2).nan_to_num(0.0, 0.0, 0.0))
-            tangent = values > 16 * geometry.width * epsilon(base) * values[..., -1:]
-            basis = torch.where(tangent, values.rsqrt(), 0.0).unsqueeze(-1) * (axes.mT @ spanning)
-            return basis, axes * torch.where(tangent, values.sqrt(), 0.0).unsqueeze(-2)
+            # A projection's singular values are 0 or at least 1, whatever the metric is.
+            _, values, axes = svd(geometry.encode(geometry.call("proju", base, axes)))
+            tangent = values > 0.5
+            axes = axes.mT * tangent.unsqueeze(-1)
+            # Some of geoopt's inner products broadcast wrongly without keepdim.
+            rows = [geometry.call("inner", base, row, axes, keepdim=True).flatten(1) for row in axes.split(1, -2)]
+            factor = cholesky(torch.stack(rows, -2) + torch.diag_embed(~tangent))
+            return torch.linalg.solve_triangular(factor, axes, upper=False), axes.mT @ factor
 
 
 class _Methods(torch.nn.Module):
@@ -122,5 +139,5 @@ class _Methods(torch.nn.Module):
         super().__init__()
         self.manifold: Any = manifold
 
-    def forward(self, method: str, *points: Tensor) -> Tensor:
-        return getattr(self.manifold, method)(*points)
+    def forward(self, method: str, *points: Tensor, **options: Any) -> Tensor:
+        return getattr(self.manifold, method)(*points, **options)

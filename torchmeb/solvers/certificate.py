@@ -50,17 +50,19 @@ def upper_bound(chart: Chart, sets: Sets, nu: float | None, same: Tensor | None 
     return torch.where(ranks >= outside, ordered, 0.0).amax(-1), objective
 
 
-def lower_bound(chart: Chart, weights: Tensor, radii: Tensor | None) -> Tensor:
+def lower_bound(chart: Chart, weights: Tensor, radii: Tensor | None, *, local: bool = False) -> Tensor:
     """A bound on the optimum from weights μ in the simplex (capped, for a soft ball).
 
     Every centre has Σ μ d² ≥ V := Σ μ d²(base) − slack². That bounds the squared objective. With radii,
     the optimal R has Σ μ (R − r)² ≥ V, so it is at least that quadratic's larger root.
+
+    A `local` value ignores positive curvature. It proves nothing, but does approach a local minimum.
     """
     eps = epsilon(weights)
     weights = weights / weights.sum(-1, keepdim=True)
     errors = chart.errors()
     distances = torch.where(weights > 0, chart.distances - errors, 0.0).clamp(min=0)
-    slack = chart.slack(weights) + dot(weights, errors).squeeze(-1)
+    slack = (Chart.slack(chart, weights) if local else chart.slack(weights)) + dot(weights, errors).squeeze(-1)
     if radii is None:
         mean = _root_mean_square(weights, distances, -1)
         share = slack / nonzero(mean)

@@ -35,15 +35,16 @@ def solve(
         subset = (None if value is None else value[chosen] for value in (mask, radii))
         return _solve_tensors(problem, geometry, points[chosen], *subset, dtype=dtype, dual=dual)
 
+    ball = unsolved = None
     if problem.uses_kernel(points, radii):
         from torchmeb.solvers import compiled  # Numba is slow to import
 
         assert isinstance(problem.solver, Exact)
         ball, unsolved = compiled.solve(geometry, points, mask, problem.solver)
-        if unsolved is not None:
-            _overwrite(ball, unsolved, by_tensors(unsolved))
-    else:
+    if ball is None:
         ball = by_tensors(slice(None))
+    elif unsolved is not None:
+        _overwrite(ball, unsolved, by_tensors(unsolved))
 
     wide = _wide_sets(problem, geometry, ball, dtype) if problem.fits_kernel(radii) else None
     if wide is not None:

@@ -48,6 +48,13 @@ def solve_on_face(
     return step, multipliers
 
 
+def cholesky_solve(factor: Tensor, sides: Tensor) -> Tensor:
+    """Unlike torch's own, it reads no error flag on the host. MPS wants contiguous operands."""
+    lower, upper = (factor.contiguous(), factor.mT.contiguous()) if factor.is_mps else (factor, factor.mT)
+    half = torch.linalg.solve_triangular(lower, sides.contiguous(), upper=False)
+    return torch.linalg.solve_triangular(upper, half.contiguous(), upper=True)
+
+
 def _gram_solver(edges: Tensor) -> Callable[[Tensor], Tensor]:
     """Solves with the Gram matrix. A ridge at the level of rounding keeps a degenerate support finite."""
     gram = edges @ edges.mT
@@ -56,8 +63,7 @@ def _gram_solver(edges: Tensor) -> Callable[[Tensor], Tensor]:
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge)).L
 
     def once(side: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor, side.unsqueeze(-1), upper=False)
-        return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
+        return cholesky_solve(factor, side.unsqueeze(-1)).squeeze(-1)
 
     def refined(side: Tensor) -> Tensor:
         solution = once(side)

@@ -103,7 +103,11 @@ def _assess(
         values = (distances / unit - rooms) * (distances / unit + rooms)
         return values, dot(top_weights(values, sets.present, search.budget), values).squeeze(-1)
 
-    values, height = merit(chart.distances, lower)
+    level = lower
+    if sets.radii is not None and chart.geometry.hadamard is not True:  # the proof may lag for ever
+        local = lower_bound(chart, search.weights, sets.radii, local=True)
+        level = torch.where(chart.beyond_equator().any(-1), lower.fmax(local), lower)
+    values, height = merit(chart.distances, level)
     rounding = dot(search.weights, chart.errors()).squeeze(-1) + chart.geometry.resolution(chart.base) + 4 * eps * upper
     noise = rounding / unit.squeeze(-1)
     # Comparing with the last two centres lets a full step cross a ridge of the maximum.
@@ -111,13 +115,13 @@ def _assess(
     reference = torch.maximum(*[merit(distances, search.level)[1] for distances in search.history.unbind(1)])
     reached = height if sets.radii is None else merit(chart.distances, search.level)[1]
     accepted = reached <= reference - 1e-4 * (search.step / unit).square().sum(-1) + 4 * noise
-    search.level = torch.where(accepted, lower, search.level)
+    search.level = torch.where(accepted, level, search.level)
 
     # The gap is of second order in the centre's error, so stop on first-order residuals instead.
     imbalance = height - dot(search.weights, values).squeeze(-1)
     error = norm(combine(search.weights, chart.vectors) / unit).maximum(imbalance / 2)
     if sets.radii is not None:
-        error = error.maximum((upper - lower) / unit.squeeze(-1) / 4)
+        error = error.maximum((upper - level) / unit.squeeze(-1) / 4)
     better = (upper < search.upper - rounding) | ((upper <= search.upper + 2 * rounding) & (error < search.error))
     progress = better & ((error < search.error / 2) | (upper < search.upper - rounding))
     search.stalls = torch.where(progress, 0, search.stalls + 1)

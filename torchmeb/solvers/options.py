@@ -27,7 +27,7 @@ class Geodesic:
     tol: float | None = None
 
     def __post_init__(self) -> None:
-        _require_count("steps", self.steps)
+        _require_count(self, "steps")
         _require_tolerance(self.tol)
         size = self.step_size
         if _is_number(size):
@@ -59,7 +59,7 @@ class Exact:
     def __post_init__(self) -> None:
         _require_tolerance(self.tol)
         if self.max_steps is not None:
-            _require_count("max_steps", self.max_steps)
+            _require_count(self, "max_steps")
         if self.backend not in ("auto", "cpu", "torch"):
             raise ValueError(f'backend must be "auto", "cpu" or "torch", not {self.backend!r}.')
 
@@ -71,11 +71,14 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _require_count(name: str, value: int) -> None:
+def _require_count(solver: Solver, name: str) -> None:
+    value = getattr(solver, name)
     if not (_is_number(value) and isinstance(value, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if value < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}.")
+    if not 1 <= int(value) <= 2**62:
+        raise ValueError(f"{name} must be from 1 to 2**62, not {value}.")
+    if not isinstance(value, int):  # NumPy's small integers wrap around
+        object.__setattr__(solver, name, int(value))
 
 
 def _require_tolerance(tol: float | None) -> None:

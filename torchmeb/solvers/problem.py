@@ -39,7 +39,7 @@ class Problem:
     def working_dtype(self, points: Tensor, radii: Tensor | None, tensors: Sequence[Tensor]) -> torch.dtype:
         """float64 where the device has it, unless float32, which GPUs prefer, is given and suffices."""
         suffices = self.fits_kernel(radii) and not self.uses_kernel(points, radii)
-        if (suffices or is_foreign(self.spec)) and has_exact_float32_matmul(points.device):
+        if is_foreign(self.spec) or (suffices and has_exact_float32_matmul(points.device)):
             wide = any(tensor.dtype == torch.float64 for tensor in (points, *tensors))
             return widest_dtype(points.device) if wide else result_dtype(points.dtype)
         return widest_dtype(points.device)

@@ -16,6 +16,7 @@ from torchmeb._precision import epsilon
 from torchmeb.geometry.base import combine, dot, project, select, take
 from torchmeb.geometry.constant_curvature import mirror
 from torchmeb.solvers.certificate import top_weights
+from torchmeb.solvers.face import cholesky_solve
 from torchmeb.solvers.sets import PerSet, members
 
 ROUNDS_PER_SYNC = 4
@@ -180,8 +181,7 @@ class _Pivoting(PerSet):
         gram.diagonal(dim1=-2, dim2=-1).add_(self.ridge)
         factor, failure = torch.linalg.cholesky_ex(gram[:, :-1, :-1])
         sides = torch.stack([residuals[:, :-1], gram[:, :-1, -1]], -1)
-        sides = torch.linalg.solve_triangular(factor, sides, upper=False)
-        correction, shadow = torch.linalg.solve_triangular(factor.mT, sides, upper=True).unbind(-1)
+        correction, shadow = cholesky_solve(factor, sides).unbind(-1)
         gain = residuals[:, -1:] - dot(gram[:, :-1, -1], correction)
         schur = gram[:, -1, -1:] - dot(gram[:, :-1, -1], shadow)
 

@@ -1,7 +1,7 @@
 """Good balls for sets on a sphere that no hemisphere holds, or only just.
 
 Project stereographically from the antipode of a centre, and take the Euclidean ball of the images. Its
-preimage is a cap that holds the points and is no larger than before. Repeating that ends in a local minimum.
+preimage is a cap that holds the points and is no larger than before. Repeating that leads to a local minimum.
 """
 
 import math
@@ -20,7 +20,9 @@ from torchmeb.solvers.certificate import lower_bound
 from torchmeb.solvers.sets import Estimate, Sets
 
 TRIAL_ROUNDS = 2
-FINAL_ROUNDS = 10
+FINAL_ROUNDS = 40
+"""Enough to converge in a dozen or two dimensions. In more, further rounds gain about 0.1% of the radius."""
+MOMENTUM = 2
 
 FlatSolver = Callable[[Tensor, Tensor], Ball]
 
@@ -72,24 +74,34 @@ def _descend(
     points: Tensor, present: Tensor, center: Tensor, weights: Tensor, rounds: int, flat_ball: FlatSolver
 ) -> tuple[Tensor, Tensor, Tensor]:
     eps = epsilon(points)
-    radius = _radius(points, center)
-    live = torch.ones_like(radius, dtype=torch.bool)
+    center, weights, radius = center.clone(), weights.clone(), _radius(points, center)
+    live, push = torch.arange(len(center), device=center.device), torch.zeros_like(center)
     for _ in range(rounds):
-        sums = points + center.unsqueeze(1)
-        sides = points - project(points, center).unsqueeze(-1) * center.unsqueeze(1)
-        ball = flat_ball(2 * sides / dot(sums, sums).clamp(min=eps), present)
-        offset = norm(ball.center)
-        angle = ((offset + ball.radius).atan() + (offset - ball.radius).atan()).unsqueeze(-1)
-        moved = _unit(angle.cos() * center + angle.sin() * _unit(ball.center))
-        shrunk = _radius(points, moved)
-        # The weights belong to the old centre. They fit the new one once the two agree.
-        keep = live & (shrunk <= radius + 4 * eps)
-        live = keep & (angle.squeeze(-1) > 64 * eps)
-        center, weights = select(keep, moved, center), select(keep, ball.weights, weights)
-        radius = torch.where(keep, shrunk, radius)
-        if not live.any():
+        own, old = points[live], center[live]
+        moved, held = _cap_from(own, present[live], _unit(old + push), flat_ball)
+        shrunk = _radius(own, moved)
+        keep = shrunk <= radius[live] + 4 * eps
+        center[live], weights[live] = select(keep, moved, old), select(keep, held, weights[live])
+        radius[live] = torch.where(keep, shrunk, radius[live])
+        # The weights belong to the point that was projected from, so only a round without a push can be the last.
+        advanced = keep & (norm(moved - old) > 256 * eps)
+        going = (advanced | push.any(-1)).nonzero().squeeze(-1)
+        if len(going) == 0:
             break
+        # Near a hemisphere the steps are short and alike, so start the next one further along.
+        push = select(advanced, MOMENTUM * (moved - old), 0.0)[going]
+        live, push = live[going], push / (4 * norm(push)).clamp(min=1).unsqueeze(-1)
     return center, weights, radius
+
+
+def _cap_from(points: Tensor, present: Tensor, center: Tensor, flat_ball: FlatSolver) -> tuple[Tensor, Tensor]:
+    """The centre and weights of the cap that is smallest as seen from the antipode of `center`."""
+    sums = points + center.unsqueeze(1)
+    sides = points - project(points, center).unsqueeze(-1) * center.unsqueeze(1)
+    ball = flat_ball(2 * sides / dot(sums, sums).clamp(min=epsilon(points)), present)
+    offset = norm(ball.center)
+    angle = ((offset + ball.radius).atan() + (offset - ball.radius).atan()).unsqueeze(-1)
+    return _unit(angle.cos() * center + angle.sin() * _unit(ball.center)), ball.weights
 
 
 def _radius(points: Tensor, center: Tensor) -> Tensor:

@@ -19,20 +19,21 @@ from torchmeb.solvers.compiled import batches, jit, kernel
 from torchmeb.solvers.options import Exact
 
 
-def solve(geometry: Geometry, points: Tensor, mask: Tensor | None, solver: Exact) -> tuple[Ball, Tensor | None]:
-    """The balls, and the positions of any sets that the kernel leaves to the tensor path."""
+def solve(geometry: Geometry, points: Tensor, mask: Tensor | None, solver: Exact) -> tuple[Ball | None, Tensor | None]:
+    """The balls, and the positions of any sets left to the tensor path. A broken manifold gets no balls."""
     model, scale = unscaled(geometry)
     assert isinstance(model, Euclidean | Sphere | Stereographic)
     dtype, array = result_dtype(points.dtype), _as_array(points)
     present = np.empty((len(points), 0), np.bool_) if mask is None else mask.contiguous().numpy()
     space = _space(model, scale, array)
+    usable = 0 < space.scale < math.inf and math.isfinite(space.curvature)
+    if not usable or (space.kind == jit.LORENTZ and space.curvature >= 0):
+        return None, None
     # In half precision a point is too far off these two manifolds to be returned as a centre.
     verbatim = dtype == points.dtype or space.kind in (jit.FLAT, jit.STEREOGRAPHIC)
     out, unusual = batches.solve(space, array, present, solver, verbatim)
     ball = Ball(*map(torch.from_numpy, (out[0].reshape(-1, *geometry.shape), *out[1:])))
 
-    if not (0 < space.scale < math.inf and math.isfinite(space.curvature)):
-        return ball, torch.arange(len(points))
     if isinstance(model, Sphere) and model.projector is not None:
         outside = ~model.contains(points.double())
         ball.status[(outside if mask is None else outside & mask).any(-1)], unusual = kernel.UNSOLVED, True
