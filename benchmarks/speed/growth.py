@@ -12,7 +12,7 @@ import geoopt
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.speed.timing import median_seconds, milliseconds
+from benchmarks.speed.timing import best_seconds, milliseconds
 from benchmarks.speed.workloads import gaussian
 from torchmeb import Exact, Geodesic, enclosing_ball
 
@@ -31,7 +31,7 @@ def _measure(shape, backend, threads):
     before = _memory("VmRSS")
     enclosing_ball(points, solver=Exact(backend=backend))
     peak = _memory("VmHWM") - before
-    return median_seconds(lambda: enclosing_ball(points, solver=Exact(backend=backend))), peak
+    return best_seconds(lambda: enclosing_ball(points, solver=Exact(backend=backend))), peak
 
 
 def growth():

@@ -1,6 +1,5 @@
 """A clock, and the rows of the table."""
 
-import statistics
 import time
 from typing import NamedTuple
 
@@ -44,7 +43,8 @@ def once(function):
     return time.perf_counter() - start, result
 
 
-def median_seconds(function, budget=1.0):
-    """The median of at least three calls, after one that warms up."""
+def best_seconds(function, budget=1.5):
+    """The least of at least three calls. Other tenants of a machine only ever add time."""
+    function()
     first, _ = once(function)
-    return statistics.median(once(function)[0] for _ in range(min(max(int(budget / first), 3), 500)))
+    return min(first, *[once(function)[0] for _ in range(min(max(int(budget / first), 2), 1000))])

@@ -8,7 +8,7 @@ import torch
 from torch.nn.functional import normalize
 
 from benchmarks.speed import peers
-from benchmarks.speed.timing import Row, median_seconds, once
+from benchmarks.speed.timing import Row, best_seconds, once
 from torchmeb import Exact, Geodesic, enclosing_ball, grouped_balls
 
 BATCHED = [(4096, 32, 2), (1024, 256, 16), (256, 512, 64), (64, 1024, 256)]
@@ -24,13 +24,13 @@ def checked_seconds(points, radii=(), accuracy=1e-9, **options):
     assert ((points - ball.center.unsqueeze(1)).norm(dim=-1) <= ball.radius.unsqueeze(1)).all()
     assert (ball.gap <= 1e-11 * ball.radius).all()
     torch.testing.assert_close(ball.radius[: len(radii)].cpu(), torch.as_tensor(radii).double(), rtol=accuracy, atol=0)
-    return median_seconds(lambda: enclosing_ball(points, **options))
+    return best_seconds(lambda: enclosing_ball(points, **options))
 
 
 def versus_gartner(name, points, target=None, **options):
     seconds, radii, capped = peers.gartner(points)
     if seconds < 2:
-        seconds = float(np.median([seconds, *[peers.gartner(points)[0] for _ in range(2)]]))
+        seconds = min(seconds, *[peers.gartner(points)[0] for _ in range(8)])
     ours = checked_seconds(points, radii, **options)
     return Row(name, ours, "Gärtner, at least" if capped else "Gärtner", seconds, target)
 
@@ -53,7 +53,7 @@ def flat(device):
 def reads(device):
     for shape, target in [((256, 512, 64), 8), ((64, 1024, 256), 8), ((1, 10**5, 64), 10)]:
         points = gaussian(shape, device)
-        yield Row(f"{shape}", checked_seconds(points), "one read", median_seconds(points.sum), target, at_most=True)
+        yield Row(f"{shape}", checked_seconds(points), "one read", best_seconds(points.sum), target, at_most=True)
 
 
 def hard(device):
@@ -66,19 +66,19 @@ def hard(device):
             f"{shape}, normalised",
             checked_seconds(points),
             "one read",
-            median_seconds(points.sum),
+            best_seconds(points.sum),
             at_most=True,
         )
     points = gaussian((1, 20_000, 32), device)
     soft = functools.partial(enclosing_ball, points, nu=0.1)
     assert soft().gap < 1e-10
-    yield Row("(1, 20000, 32), nu=0.1", median_seconds(soft), "the hard ball", checked_seconds(points), at_most=True)
+    yield Row("(1, 20000, 32), nu=0.1", best_seconds(soft), "the hard ball", checked_seconds(points), at_most=True)
 
 
 def hyperbolic(device):
     manifold = geoopt.PoincareBall().to(device)
     points = manifold.expmap0(gaussian((1024, 256, 16), device).float() / 4)
-    plain = median_seconds(lambda: peers.plain_loop(points, manifold, 100))
+    plain = best_seconds(lambda: peers.plain_loop(points, manifold, 100))
     rough, exact = peers.plain_loop(points, manifold, 100), enclosing_ball(points, manifold)
     assert (exact.gap < 2e-5 * exact.radius).all()
     for name, solver, target in [("exact", None, 400), ("Geodesic(100)", Geodesic(100), 10)]:
@@ -86,7 +86,7 @@ def hyperbolic(device):
         torch.testing.assert_close(solve().radius, rough, rtol=0.03, atol=0)
         yield Row(
             f"Poincaré (1024, 256, 16), float32, {name}",
-            median_seconds(solve),
+            best_seconds(solve),
             "100 plain steps",
             plain,
             target,
@@ -104,13 +104,13 @@ def covariances(device, path):
     solve = functools.partial(grouped_balls, points, index, manifold)
     assert (solve().gap < 1e-10 * solve().radius).all()
     torch.testing.assert_close(solve().radius, rough, rtol=0.01, atol=0)
-    yield Row(f"SPD {tuple(points.shape)}, a ball per class", median_seconds(solve), "1,000 plain steps", plain, 30)
+    yield Row(f"SPD {tuple(points.shape)}, a ball per class", best_seconds(solve), "1,000 plain steps", plain, 30)
 
 
 def backward(device):
     def both(function, points):
         leaf = points.detach().requires_grad_()
-        return median_seconds(lambda: torch.autograd.grad(function(leaf), leaf))
+        return best_seconds(lambda: torch.autograd.grad(function(leaf), leaf))
 
     def radius(points):
         return enclosing_ball(points).radius.sum()
@@ -125,6 +125,6 @@ def backward(device):
         yield Row(f"(64, 16), with backward of {name}", both(loss, points), "cdist, max, backward", table, 10, True)
     for shape in BATCHED:
         points = gaussian(shape, device)
-        floor = 2 * checked_seconds(points) + median_seconds(functools.partial(torch.zeros_like, points))
+        floor = 2 * checked_seconds(points) + best_seconds(functools.partial(torch.zeros_like, points))
         for name, loss in [("radius", radius), ("centre and radius", whole)]:
             yield Row(f"{shape}, with backward of {name}", both(loss, points), "2 forwards + zeros", floor, 1, True)

@@ -120,10 +120,10 @@ def pull_back_sets(space: Space, solved: tuple, chunk: int, work: tuple, out: tu
         if statuses[b] == EMPTY:
             continue
         size, norm, heaviest = ZERO, 0.0, 0
-        for i in range(points.shape[1]):
+        for i, weight in enumerate(all_weights[b]):
             places[size] = i
-            size = min(size + (all_weights[b, i] > 0), len(offsets))
-        if statuses[b] != OK or size == len(offsets):
+            size += weight > 0
+        if statuses[b] != OK or size > len(offsets):
             return False
         for i in range(size):
             weights[i], factors[i], scales[i] = all_weights[b, places[i]], 1.0, 1.0

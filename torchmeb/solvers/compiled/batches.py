@@ -56,8 +56,8 @@ def pull_back(space: Space, solved: tuple[np.ndarray, ...]) -> Outputs | None:
     out = np.zeros(points.shape, points.dtype), np.zeros((len(points), 2))
 
     def work(queue: np.ndarray) -> bool:
-        shapes = [(support + 1, width), (support, support), (5, support), (5, width)]
-        workspace = (*map(np.empty, shapes), np.empty(support + 2, np.int64))
+        shapes = [(support, width), (support, support), (5, support), (5, width)]
+        workspace = (*map(np.empty, shapes), np.empty(points.shape[1] + 1, np.int64))
         return adjoint.pull_back_sets(space, solved, chunk, workspace, out, queue)
 
     return out if all(threads.run(work, count, points.size * support > LONG_CALL)) else None

@@ -83,12 +83,20 @@ def _squares(points: Array, skip: int, center: Array, factors: Array, scales: Ar
             third = factors[i] * points[i, 2] - z
             squares[i] = scales[i] * (first * first + second * second + third * third)
     else:
-        for i in range(count):
-            row, factor, square = points[i, skip:], factors[i], 0.0
-            for k in range(len(row)):
-                offset = factor * row[k] - center[k]
-                square += offset * offset
-            squares[i] = scales[i] * square
+        # Four distant rows at a time keep more reads from memory in flight. The last may be done twice.
+        quarter, last = (count + 3) // 4, count - 1
+        for h in range(quarter):
+            i, j, m = min(h + quarter, last), min(h + 2 * quarter, last), min(h + 3 * quarter, last)
+            a, b, c, d = points[h, skip:], points[i, skip:], points[j, skip:], points[m, skip:]
+            w, x, y, z = factors[h], factors[i], factors[j], factors[m]
+            p = q = r = s = 0.0
+            for k in range(len(a)):
+                p += (w * a[k] - center[k]) ** 2
+                q += (x * b[k] - center[k]) ** 2
+                r += (y * c[k] - center[k]) ** 2
+                s += (z * d[k] - center[k]) ** 2
+            squares[h], squares[i] = scales[h] * p, scales[i] * q
+            squares[j], squares[m] = scales[j] * r, scales[m] * s
 
 
 @jit()
