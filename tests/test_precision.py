@@ -175,3 +175,23 @@ def test_subnormal_distances_keep_their_bounds(solver):
     ball = enclosing_ball(points, solver=solver)
     assert ((points.double() - ball.center[:, None]).norm(dim=-1) <= ball.radius[:, None]).all()
     assert (ball.radius.double() - ball.gap <= (points[:, 0] - points[:, 1].double()).norm(dim=-1) / 2).all()
+
+
+def test_algorithm_one_allows_for_steps_that_rounding_swallows():
+    points = (7e-33 + 2e-39 * randn(300, 6, 3)).float()
+    ball = enclosing_ball(points, geoopt.Stereographic(-1.0), solver=torchmeb.Geodesic(100))
+    assert (ball.radius.double() - ball.gap <= 2 * enclosing_ball(points.double()).radius).all()
+
+
+@pytest.mark.parametrize("options", [{"solver": TORCH}, {"nu": 0.5}], ids=["torch", "nu"])
+def test_neighbours_near_the_pole_of_a_projection(options):
+    points = 17 + randn(300, 1, 1) + 1e-12 * randn(300, 2, 1)
+    ball = enclosing_ball(points, geoopt.Stereographic(1.0), **options)
+    for (x, y), radius, gap in zip(points[..., 0].tolist(), ball.radius.tolist(), ball.gap.tolist(), strict=True):
+        assert mp.mpf(radius) - gap <= abs(mp.atan(x) - mp.atan(y)) <= radius
+
+
+def test_gradients_stay_finite_beyond_the_digits_of_the_poincare_ball():
+    points = onto_hyperboloid(1)(1e17 * randn(100, 1, 3) * double([[1], [1.3]])).requires_grad_()
+    ball = enclosing_ball(points, geoopt.Lorentz(1.0), check=False)
+    assert torch.autograd.grad(ball.center.sum() + ball.radius.sum(), points)[0].isfinite().all()

@@ -14,7 +14,7 @@ def save(rows, path):
         ax.annotate(f" {row.figure:,.{1 if row.figure < 100 else 0}f}×", (max(row.figure, 1), place), va="center")
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlabel="the peer's time over torchmeb's (right of 1, torchmeb is faster)")
-    ax.set_xlim(min(row.figure for row in rows) / 2, max(row.figure for row in rows) * 4)
+    ax.set_xlim(min(row.figure for row in rows) / 2, max(row.figure for row in rows) * 12)
     ax.invert_yaxis()
     ax.tick_params(axis="y", labelsize=8)
     figure.savefig(path, dpi=110)

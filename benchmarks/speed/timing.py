@@ -24,7 +24,7 @@ class Row(NamedTuple):
         return self.figure <= self.target if self.at_most else self.figure >= self.target
 
     def markdown(self):
-        figure = f"{self.figure:,.{2 if self.figure < 1 else 1 if self.figure < 100 else 0}f}×"
+        figure = f"{self.figure:,.{2 if self.figure < 2 else 1 if self.figure < 100 else 0}f}×"
         result = f"{figure} its time" if self.at_most else f"{figure} as fast"
         goal = "" if self.target is None else f"{self.target:g}×, {'met' if self.met else '**missed**'}"
         cells = [self.work, milliseconds(self.seconds), self.peer, milliseconds(self.peer_seconds), result, goal]

@@ -15,7 +15,8 @@ LinearMap = Callable[[Tensor], Tensor]
 class Chart(abc.ABC):
     """Sets of points as seen from one base point each, in orthonormal tangent coordinates.
 
-    `vectors`, `distances` and `exp` are differentiable once, in the points and the geometry's parameters.
+    `vectors` and `distances` are differentiable once, in the points and the geometry's parameters. So is `exp`,
+    but under autograd it is only asked for step 0.
     """
 
     distances: Tensor

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, nonzero, norm, pinned
+from torchmeb._precision import epsilon, nonzero, norm, separation
 from torchmeb.geometry.base import Chart, combine, dot, select, take
 from torchmeb.geometry.constant_curvature import Curved, CurvedChart
 
@@ -58,7 +58,7 @@ class Stereographic(Curved):
         return StereographicChart(self, base, codes)
 
     def resolution(self, codes: Tensor) -> Tensor:
-        return epsilon(codes) * codes[..., -1] * torch.linalg.vector_norm(codes[..., :-1], dim=-1)
+        return epsilon(codes) * codes[..., -1] * separation(codes.new_zeros(()), codes[..., :-1])
 
     def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
         coordinates, scales = self.split(codes)
@@ -75,6 +75,8 @@ class Stereographic(Curved):
 
     def exp(self, base: Tensor, step: Tensor) -> Tensor:
         start, scale = self.split(base)
+        if torch.is_grad_enabled():  # only ever at step 0. Far out, y alone would not give the scale back
+            return torch.cat([start + step / scale, scale * (1 - self.curvature * dot(start, step))], -1)
         half = self.half_tangent(step)
         # Möbius addition, as an offset from the start and with its denominator as a sum of squares.
         length = norm(half).unsqueeze(-1)
@@ -85,16 +87,17 @@ class Stereographic(Curved):
             keep = 1 - self.curvature * (2 * dot(start, half) + length * length)
             end = torch.where(scale < 1, (keep * start + (2 / scale) * half) / shrink.square(), end)
         end = self.with_scale(end)
-        return torch.where(length == 0, pinned(end, base), end)
+        return torch.where(length == 0, base, end)
 
     def sines(self, base: Tensor, codes: Tensor, versine: Tensor) -> Tensor:
         near = super().sines(base, codes, versine)
         if self.hadamard is True:
             return near
-        # The same vectors, without terms that grow as the base nears the pole.
+        # The same vectors, without terms that grow as the base nears the pole. Between close points, these cancel.
         (start, scale), (ends, scales) = self.split(base), self.split(codes)
         start, ends = scale * start, scales * ends
-        return torch.where(scale < 0.25, ends + start * (1 - scales - self.curvature * dot(start, ends) / scale), near)
+        far = ends + start * (1 - scales - self.curvature * dot(start, ends) / scale)
+        return torch.where((scale < 0.25) & (versine > scale), far, near)
 
     def antipodal_chord(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self.to_sphere(first) + self.to_sphere(second), dim=-1)
@@ -175,9 +178,10 @@ class PoincareBall(Stereographic):
 class StereographicChart(CurvedChart):
     def errors(self) -> Tensor:
         # The coordinates are the caller's own. Only the tail of the conformal factor is rounded.
-        moved = self.geometry.resolution(self.base).unsqueeze(-1) + self.geometry.resolution(self.codes)
-        share = 2 * exact_grids(self.base)[1] * math.sqrt(self.base.shape[-1])
-        return self.arithmetic_errors() + share * moved
+        # A norm that underflows is harmless here, as that tail is then far below the relative error.
+        base, ends = (c[..., -1] * torch.linalg.vector_norm(c[..., :-1], dim=-1) for c in (self.base, self.codes))
+        share = 2 * exact_grids(base)[1] * math.sqrt(self.base.shape[-1]) * epsilon(base)
+        return self.arithmetic_errors() + share * (base.unsqueeze(-1) + ends)
 
 
 def exact_grids(values: Tensor) -> tuple[float, float]:
