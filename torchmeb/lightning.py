@@ -58,7 +58,7 @@ class RefitBalls(_Callback):
         sync_dist: Fit the embeddings of all ranks, whatever the layer's own `sync_dist` is. With `False` each
             rank fits its own, and DDP then copies rank 0's balls to the others.
 
-    Example:
+    Examples:
         >>> callbacks = [RefitBalls("head")]  # for a module with self.head = BallClassifier(...)
     """
 

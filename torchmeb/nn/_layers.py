@@ -27,7 +27,7 @@ class MinimalEnclosingBall(BallModule):
         sync_dist: Join each set with the same set on the other ranks of the default process group, as
             `torchmeb.distributed.enclosing_ball` does. All ranks must then call the module together.
 
-    Example:
+    Examples:
         >>> ball = MinimalEnclosingBall()(torch.tensor([[1.0, 2.0], [4.0, 6.0], [2.0, 4.0]]))
         >>> ball.center, ball.radius
         (tensor([2.5000, 4.0000]), tensor(2.5000))
@@ -60,7 +60,7 @@ class BallPool(BallModule):
 
     The arguments are those of `MinimalEnclosingBall`, but as a part of a network it passes NaN on by default.
 
-    Example:
+    Examples:
         >>> points = torch.tensor([[[0.0, 0.0], [6.0, 8.0]], [[1.0, 1.0], [9.0, 9.0]]])
         >>> center, radius = BallPool()(points, torch.tensor([[True, True], [True, False]]))
         >>> torch.cat([center, radius[:, None]], dim=-1).round()
@@ -114,7 +114,7 @@ class BallClassifier(FittedModule):
         center: `(num_classes, *point_shape)`, a buffer.
         radius: `(num_classes,)`, a buffer. It is -inf for a class with no point.
 
-    Example:
+    Examples:
         >>> classifier = BallClassifier(num_classes=2)
         >>> ball = classifier.fit(torch.tensor([[0.0], [2.0], [5.0], [9.0]]), torch.tensor([0, 0, 1, 1]))
         >>> classifier(torch.tensor([[1.5]]))
@@ -204,7 +204,7 @@ class BallDetector(FittedModule):
         center: `point_shape`, a buffer.
         radius: A scalar buffer.
 
-    Example:
+    Examples:
         >>> detector = BallDetector()
         >>> ball = detector.fit(torch.tensor([[-1.0, 0.0], [1.0, 0.0]]))
         >>> queries = torch.tensor([[0.0, 0.5], [0.0, 3.5]])

@@ -73,7 +73,7 @@ class RadiusLoss(_LabelLoss):
         sync_dist: Give every rank of the default process group the loss of the whole batch: each set, or each
             label, is joined over the ranks. All ranks must then call the loss, and its backward, together.
 
-    Example:
+    Examples:
         >>> points = torch.tensor([[0.0], [1.0], [5.0], [8.0], [99.0]])
         >>> RadiusLoss(reduction="none")(points, torch.tensor([7, 7, 40, 40, -100]))
         tensor([0.5000, 1.5000])
@@ -141,7 +141,7 @@ class SeparationLoss(_LabelLoss):
         check: As for `RadiusLoss`.
         sync_dist: As for `RadiusLoss`.
 
-    Example:
+    Examples:
         >>> points = torch.tensor([[0.0], [2.0], [2.5], [4.0]])
         >>> SeparationLoss(margin=1.0)(points, torch.tensor([0, 0, 1, 1]))
         tensor(0.5000)
@@ -194,7 +194,7 @@ class ContainmentLoss(_LabelLoss):
         check: As for `RadiusLoss`.
         sync_dist: As for `RadiusLoss`.
 
-    Example:
+    Examples:
         >>> points = torch.tensor([[0.0], [4.0], [3.0], [4.5]])
         >>> ContainmentLoss()(points, torch.tensor([0, 0, 1, 1]), pairs=torch.tensor([[1, 0]]))
         tensor(0.5000)
@@ -261,7 +261,7 @@ class SVDDLoss(FittedModule):
         check: `True` raises on invalid points in a solve, and names them. The default gives a NaN loss.
         sync_dist: As for `RadiusLoss`. It covers `fit` too.
 
-    Example:
+    Examples:
         >>> points = torch.tensor([[1.0], [2.0], [3.0], [4.0]])
         >>> SVDDLoss(nu=0.5, center=torch.zeros(1))(points)  # (4² + 3²) / 2
         tensor(12.5000)

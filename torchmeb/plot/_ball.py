@@ -43,7 +43,7 @@ def draw_ball(
     Returns:
         The axes. The parts are labelled, so `legend()` names them.
 
-    Example:
+    Examples:
         >>> ax = draw_ball(torch.tensor([[0.0, 0.0], [1.0, 0.2], [0.3, 0.9]]), path=Geodesic(steps=20))
         >>> ax.get_legend_handles_labels()[1]
         ['points', 'ball', 'support', 'Algorithm 1', 'centre']

@@ -40,7 +40,7 @@ def draw_convergence(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = draw_convergence(torch.eye(3), solver=Geodesic(steps=50))
         >>> ax.get_legend_handles_labels()[1]
         ['Algorithm 1', 'Theorem 1']

@@ -15,7 +15,7 @@ class BHVSpace(GeodesicSpace[PhyloTree]):
     Trees of one shape are as far apart as their vectors of branch lengths, the leaves' branches included.
     A path between shapes shrinks some branches to nothing and grows others.
 
-    Example:
+    Examples:
         >>> from torchmeb.spaces import parse_newick
         >>> first, second = parse_newick("(A:1,B:1,(C:1,D:1):3); (A:1,C:1,(B:1,D:1):1);")
         >>> BHVSpace().distance(first, second)

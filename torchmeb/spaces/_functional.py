@@ -44,7 +44,7 @@ def enclosing_ball(
         BallWarning: The solver's `tol` was not reached, or the points break Assumption B. The ball still
             encloses them, and its gap is true.
 
-    Example:
+    Examples:
         >>> roads = MetricTree([("mill", "ford", 3), ("ford", "inn", 1), ("ford", "farm", 5)])
         >>> ball = enclosing_ball(["mill", "inn", "farm"], roads)
         >>> ball.center, round(ball.radius, 9)

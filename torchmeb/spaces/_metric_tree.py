@@ -32,7 +32,7 @@ class MetricTree(GeodesicSpace[Hashable]):
     Raises:
         ValueError: The edges hold a cycle, form a forest, or have a negative or non-finite length.
 
-    Example:
+    Examples:
         >>> tree = MetricTree([("a", "b", 2), ("b", "c", 4)])
         >>> tree.distance("a", EdgePoint("c", "b", 1))
         5.0

@@ -61,7 +61,7 @@ def parse_newick(text: str, *, rooted: bool | None = None) -> list[PhyloTree]:
         ValueError: A tree is malformed, repeats a name, or has a missing or negative length. The message
             counts trees from 1.
 
-    Example:
+    Examples:
         >>> parse_newick("((A:1,B:2)95:1,C:3);", rooted=True)
         [<PhyloTree [&R] ((A:1.0,B:2.0):1.0,C:3.0);>]
         >>> parse_newick("((A:1,B:2)95:1,C:3);")

@@ -26,7 +26,7 @@ class PhyloTree:
     def to_newick(self) -> str:
         """The tree as one line of Newick, which reads back as an equal tree. A rooted one starts with [&R].
 
-        Example:
+        Examples:
             >>> from torchmeb.spaces import parse_newick
             >>> parse_newick("((D:4,C:3):0.5,('B b':2,A:1):0.25);")[0].to_newick()
             "(A:1.0,'B b':2.0,(C:3.0,D:4.0):0.75);"

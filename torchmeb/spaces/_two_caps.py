@@ -27,7 +27,7 @@ class TwoCaps(GeodesicSpace[Sequence[float]]):
     Attributes:
         corners: The two points where the rims cross.
 
-    Example:
+    Examples:
         >>> space = TwoCaps()
         >>> west, east = (0.28, -0.352, 0.893138), (0.28, 0.352, 0.893138)
         >>> math.dist(space.geodesic(west, east, 0.5), space.corners[1]) < 1e-12
