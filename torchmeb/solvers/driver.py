@@ -100,11 +100,8 @@ def _solve_tensors(
         closed = closed & ~estimate.spread
     status = torch.where(closed, Status.OK, torch.where(estimate.spread, Status.NONCONVEX, Status.STEP_LIMIT))
     status = status.masked_fill(empty, Status.EMPTY).masked_fill(invalid, Status.INVALID)
-    center, radius, gap = (
-        select(~empty, center, origin.to(center.dtype)),
-        select(~empty, radius, 0.0),
-        select(~empty, gap, 0.0),
-    )
+    center = select(~empty, center, origin.to(center.dtype))
+    radius, gap = radius.masked_fill(empty, 0.0), gap.masked_fill(empty, 0.0)
     center, radius, gap = (select(~invalid, value, math.nan) for value in (center, radius, gap))
     weights = select(~invalid, estimate.weights.to(radius.dtype), math.nan).masked_fill(~present, 0.0)
     return Ball(center, radius, gap, weights, estimate.steps * ~(empty | invalid), status)

@@ -1,4 +1,4 @@
-"""Exact balls for a range of sets: scan for candidates, pivot among them, and repeat until none is outside.
+"""Exact balls for a queue of sets: scan for candidates, pivot among them, and repeat until none is outside.
 
 Every scan after the first starts from the rounded centre, so the last one also measures the radius.
 """
@@ -11,14 +11,7 @@ from torchmeb.ball import Status
 from torchmeb.solvers.compiled import pivoting
 from torchmeb.solvers.compiled.jit import BLOCK, EPS, FLAT, LORENTZ, ONE, SPHERE, STOP, ZERO, Array, Space, jit
 from torchmeb.solvers.compiled.pivoting import PLACES, SLOTS, SUPPORT, WEIGHTS, fill_column, improve
-from torchmeb.solvers.compiled.scan import (
-    FACTORS,
-    SCALES,
-    arc,
-    conformal,
-    measure,
-    scan,
-)
+from torchmeb.solvers.compiled.scan import FACTORS, SCALES, arc, conformal, measure, scan
 from torchmeb.solvers.compiled.threads import claim
 
 OK, STEP_LIMIT, NONCONVEX, EMPTY = (int(status) for status in list(Status)[:4])
@@ -65,7 +58,7 @@ def _admit(space: Space, points: Array, places: Array, found: int, count: int, p
 @jit(inline=False)
 def _keep_support(pool: Array, size: int, reals: Array, integers: Array) -> None:
     """Empty the pool of all but the support, which moves to its front."""
-    support, spare, spare_places = integers[SUPPORT], reals[pivoting.SHADOW], integers[SLOTS + 1]
+    support, spare, spare_places = integers[SUPPORT], reals[pivoting.SHADOW], integers[pivoting.SPARE]
     for k in range(len(pool) + 1):
         row = pool[k] if k < len(pool) else reals[POOL_SCALES]
         for j in range(size):
@@ -125,7 +118,10 @@ def _solve_set(
     work: tuple,
     queue: Array,
 ) -> tuple[int, float, float, int, int, int]:
-    """Gives the status, the radius, a lower bound, the pivots, and the sizes of the pool and the support."""
+    """Gives the status, the radius, a lower bound, the pivots, and the sizes of the pool and the support.
+
+    `marks` is the set's row of weights. Until those are known, it flags the points that are in the pool.
+    """
     pool, columns, factor, reals, integers, block, center, values, places = work
     tol, max_steps, keep, most, verbatim = limits
     n, skip = len(points), 1 if space.kind == LORENTZ else 0
@@ -187,7 +183,7 @@ def _solve_set(
         outward, length = _barycenter(space, pool, size, reals, support, objective, center), 0.0
         for k in range(len(center)):
             rounded[0, k + skip] = outward * center[k]
-            length += float(rounded[0, k + skip]) * float(rounded[0, k + skip])
+            length += np.float64(rounded[0, k + skip]) ** 2
         if space.kind == LORENTZ:
             rounded[0, 0] = math.sqrt(length - 1 / space.curvature)
         inner = 2 * objective / (1 + math.sqrt(1 - space.curvature * objective))

@@ -12,7 +12,7 @@ from torchmeb.solvers.compiled.jit import EPS, ONE, STOP, ZERO, Array, jit
 
 SCALES, SCORES, WEIGHTS, SHADOW, CHANGE, COSINES = range(6)
 """The rows of the `reals` workspace."""
-PLACES, SUPPORT, SLOTS = range(3)
+PLACES, SUPPORT, SLOTS, SPARE = range(4)
 """The rows of the `integers` workspace. SLOTS is a permutation: where each support point's column of M is."""
 
 
