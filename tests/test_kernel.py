@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 import torch
@@ -108,11 +109,18 @@ def test_it_works_where_no_cache_can_be_written():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_stops_a_long_solve(monkeypatch):
+def test_ctrl_c_stops_a_long_solve(monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     statuses, solve_sets = [], kernel.solve_sets
 
-    def interrupted(*values):
+    def interrupt_once_started(queue):
+        while queue[0] == 0:
+            time.sleep(0.01)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    def interrupted(*values):
+        threading.Thread(target=interrupt_once_started, args=values[-1:], daemon=True).start()
         solve_sets(*values)
         statuses.append(values[-2][-1].item())
 

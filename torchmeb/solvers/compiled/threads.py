@@ -31,8 +31,10 @@ def run(work: Callable[[np.ndarray], Any], count: int, long: bool) -> list[Any]:
     The caller is one of the threads, unless the work may take `long`: then it only waits, and so notices Ctrl-C.
     """
     queue = np.zeros(2, dtype=np.int64)
-    futures = [_pool().submit(work, queue) for _ in range(count if long else count - 1)]
+    futures = []
     try:
+        for _ in range(count if long else count - 1):
+            futures.append(_pool().submit(work, queue))
         results = [] if long else [work(queue)]
         # Once the caller has run out of items, a thread that has not started has nothing to do.
         return results + [future.result() for future in futures if long or not future.cancel()]
