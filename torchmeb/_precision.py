@@ -44,8 +44,9 @@ def round_up(values: Tensor, dtype: torch.dtype) -> Tensor:
 
 def norm(vectors: Tensor) -> Tensor:
     """The length along the last dimension. It neither overflows nor underflows, and has slope 0 at 0."""
-    unit = nonzero(vectors.detach().abs().amax(-1))
-    return unit * torch.linalg.vector_norm(vectors / unit.unsqueeze(-1), dim=-1)
+    unit = nonzero(vectors.detach().abs().amax(-1, keepdim=True))
+    # Without keepdim, torch 2.8 compiles the norm of a single coordinate to the wrong shape.
+    return (unit * torch.linalg.vector_norm(vectors / unit, dim=-1, keepdim=True)).squeeze(-1)
 
 
 def separation(first: Tensor, second: Tensor) -> Tensor:
@@ -54,7 +55,7 @@ def separation(first: Tensor, second: Tensor) -> Tensor:
         return norm(second - first)
     sizes = (second - first).abs_()
     unit = nonzero(sizes.mean(-1, keepdim=True))
-    return unit.squeeze(-1) * torch.linalg.vector_norm(sizes.div_(unit), dim=-1)
+    return (unit * torch.linalg.vector_norm(sizes.div_(unit), dim=-1, keepdim=True)).squeeze(-1)
 
 
 def pinned(values: Tensor, exact: Tensor) -> Tensor:
