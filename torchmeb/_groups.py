@@ -52,8 +52,7 @@ def pull_back(
     learnable: bool,
 ) -> list[Tensor]:
     assert problem.groups is not None
-    data = [points] if radii is None else [points, radii]
-    totals = [target.new_zeros(target.shape) for target in ([*data, *tensors] if learnable else data)]
+    per_point, shared = gradients.zero_gradients(points, radii, tensors, learnable)
     for bucket in _buckets(index, problem.groups):
         center, status, *incoming = (
             _rows(value, bucket.groups) for value in (solved.center, solved.status, *solved[3:])
@@ -61,11 +60,11 @@ def pull_back(
         own = gradients.Solved(center, _rows(solved.weights, bucket.places) * bucket.mask, status, *incoming)
         members = _rows(points, bucket.places)
         parts = gradients.pull_back(problem, members, bucket.mask, _rows(radii, bucket.places), tensors, own, learnable)
-        for total, part in zip(totals[: len(data)], parts, strict=False):
+        for total, part in zip(per_point, parts, strict=False):
             bucket.scatter(total, part)
-        for total, part in zip(totals[len(data) :], parts[len(data) :], strict=True):
+        for total, part in zip(shared, parts[len(per_point) :], strict=True):
             total += part
-    return totals
+    return [*per_point, *shared]
 
 
 def _rows(values: Any, places: Tensor) -> Any:

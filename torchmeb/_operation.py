@@ -16,6 +16,7 @@ from torchmeb._modes import is_traced, needs_autograd
 from torchmeb._precision import result_dtype
 from torchmeb.ball import Ball
 from torchmeb.geometry.recognition import is_foreign
+from torchmeb.gradients import zero_gradients
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Problem
 
@@ -103,8 +104,8 @@ def _solve_shapes(
 @_pull_back_operator.register_fake
 def _pull_back_shapes(*arguments: Any) -> list[Tensor]:
     learnable, points, _, radii, *_, tensors = arguments[3:]
-    targets = [points, *([] if radii is None else [radii]), *(tensors if learnable else [])]
-    return [target.new_empty(target.shape) for target in targets]
+    per_point, shared = zero_gradients(points, radii, tensors, learnable)
+    return [*per_point, *shared]
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: Fields) -> None:

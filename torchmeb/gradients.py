@@ -49,16 +49,15 @@ def pull_back(
         found = _by_kernel(problem, points, tensors, solved, learnable)
         if found is not None:
             return found
-    data = [points] if radii is None else [points, radii]
-    targets = [*data, *tensors] if learnable else data
-    gradients = [target.new_zeros(target.shape) for target in targets]
+    per_point, shared = zero_gradients(points, radii, tensors, learnable)
+    gradients = [*per_point, *shared]
     if points.numel() == 0:
         return gradients
 
     live: Tensor | slice = slice(None)
     rows = torch.arange(len(points), device=points.device)
     if solved.status.max() >= Status.EMPTY:
-        _poison(gradients, len(data), mask, solved)
+        _poison(per_point, shared, mask, solved)
         live = rows = (solved.status < Status.EMPTY).nonzero().squeeze(-1)
         if len(rows) == 0:
             return gradients
@@ -67,11 +66,19 @@ def pull_back(
 
     index, parts = _on_support(problem, points, mask, radii, tensors, solved, learnable)
     places = (rows.unsqueeze(-1) * points.shape[1] + index).flatten()
-    for gradient, part in zip(gradients[: len(data)], parts, strict=False):
+    for gradient, part in zip(per_point, parts, strict=False):
         gradient.flatten(0, 1).index_add_(0, places, part.flatten(0, 1).to(gradient.dtype))
-    for gradient, part in zip(gradients[len(data) :], parts[len(data) :], strict=True):
+    for gradient, part in zip(shared, parts[len(per_point) :], strict=True):
         gradient += part.to(gradient)
     return gradients
+
+
+def zero_gradients(
+    points: Tensor, radii: Tensor | None, tensors: Sequence[Tensor], learnable: bool
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Zeros in the order of `pull_back`'s result: those with an entry per point, and the manifold's."""
+    per_point = [value.new_zeros(value.shape) for value in (points, radii) if value is not None]
+    return per_point, [tensor.new_zeros(tensor.shape) for tensor in tensors if learnable]
 
 
 @contextlib.contextmanager
@@ -100,16 +107,16 @@ def _by_kernel(
         return [gradient, *torch.autograd.grad(total, leaves, materialize_grads=True)]
 
 
-def _poison(gradients: list[Tensor], data_count: int, mask: Tensor | None, solved: Solved) -> None:
+def _poison(per_point: list[Tensor], shared: list[Tensor], mask: Tensor | None, solved: Solved) -> None:
     """An invalid set passes NaN back, so that a gradient scaler sees it; unless its ball went unused."""
     used = torch.zeros_like(solved.status, dtype=torch.bool)
     for incoming in (solved.center_gradient, solved.radius_gradient):
         if incoming is not None:
             used |= (incoming != 0).reshape(len(used), -1).any(-1)
     used &= solved.status == Status.INVALID
-    for gradient in gradients[:data_count]:
+    for gradient in per_point:
         gradient[used if mask is None else used.unsqueeze(-1) & mask] = math.nan
-    for gradient in gradients[data_count:]:
+    for gradient in shared:
         gradient.masked_fill_(used.any().to(gradient.device), math.nan)
 
 
@@ -144,7 +151,7 @@ def _on_support(
         # A centre that is one of the points must be at distance 0, not at a rounding error's.
         share, heaviest = weights.max(-1)
         chart = geometry.chart(select(share == 1, pinned(base, take(codes, heaviest)), base), codes)
-        outputs, cotangents, force = [chart.distances], [], None
+        force = None
         if solved.center_gradient is not None or boundary is not None:
             vectors = chart.vectors
             force = torch.zeros_like(vectors[:, 0])
@@ -155,7 +162,7 @@ def _on_support(
         with torch.no_grad():
             edge = None if boundary is None else take(boundary, index) & real
             shares, pulls = _adjoint(chart, weights, radii, cap, edge, force, solved.radius_gradient)
-        cotangents = [shares]
+        outputs, cotangents = [chart.distances], [shares]
         if pulls is not None:
             outputs, cotangents = [*outputs, vectors], [*cotangents, pulls]
         if solved.center_gradient is not None and learnable:  # the hyperboloid's x₀ follows its curvature

@@ -18,9 +18,9 @@ from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, dot, pro
 class ConstantCurvature(Geometry):
     curvature: Tensor | float
 
-    @abc.abstractmethod
     def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
-        """The coordinates y, and the scale s with a last dimension of 1."""
+        """The coordinates y, and the scale s with a last dimension of 1. Here a code is y, and s is 1."""
+        return codes, codes.new_ones((*codes.shape[:-1], 1))
 
     @abc.abstractmethod
     def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:

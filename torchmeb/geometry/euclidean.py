@@ -34,9 +34,6 @@ class Euclidean(ConstantCurvature):
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
         return FlatChart(self, base, codes)
 
-    def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
-        return codes, codes.new_ones((*codes.shape[:-1], 1))
-
     def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
         anchor = take(codes, weights.argmax(-1))
         return anchor + combine(weights, codes - anchor.unsqueeze(-2))

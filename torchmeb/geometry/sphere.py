@@ -40,9 +40,6 @@ class Sphere(Curved):
     def resolution(self, codes: Tensor) -> Tensor:
         return codes.new_full(codes.shape[:-1], epsilon(codes))
 
-    def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
-        return codes, codes.new_ones((*codes.shape[:-1], 1))
-
     def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
         anchor = take(codes, weights.argmax(-1))
         offset = combine(weights, codes - anchor.unsqueeze(-2))

@@ -49,7 +49,7 @@ class Sets(PerSet):
 
 
 @dataclasses.dataclass
-class Estimate(PerSet):
+class Estimate:
     """A solver's answer, before its centre is rounded and measured."""
 
     center: Tensor
