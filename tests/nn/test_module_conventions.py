@@ -6,7 +6,7 @@ from pathlib import Path
 import geoopt
 import pytest
 import torch
-from geodesic_lines import assert_equals, on_every_line, place
+from geodesic_lines import assert_holds_the_intervals, on_every_line, place
 
 from torchmeb import Geodesic, nn
 
@@ -25,13 +25,6 @@ def fit_intervals(modules, line):
     modules["BallDetector"].fit(points)
     modules["SVDDLoss"].fit(points)
     return modules
-
-
-def assert_holds_the_intervals(modules, line):
-    _, query = place(line, [0.1])
-    assert_equals(modules["BallClassifier"](query), [[0.1, -math.inf, -0.5]])
-    assert_equals(modules["BallDetector"](query), [-0.1])
-    assert_equals(modules["SVDDLoss"](query), 0.16)
 
 
 @on_every_line

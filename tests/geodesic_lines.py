@@ -48,3 +48,10 @@ def place(line, positions):
 def assert_equals(actual, expected):
     expected = torch.as_tensor(expected, dtype=actual.dtype)
     torch.testing.assert_close(actual, expected, atol=1e-7, rtol=0, equal_nan=True)
+
+
+def assert_holds_the_intervals(modules, line):
+    _, query = place(line, [0.1])
+    assert_equals(modules["BallClassifier"](query), [[0.1, -math.inf, -0.5]])
+    assert_equals(modules["BallDetector"](query), [-0.1])
+    assert_equals(modules["SVDDLoss"](query), 0.16)
