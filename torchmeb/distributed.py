@@ -8,9 +8,10 @@ import geoopt
 import torch
 import torch.distributed as dist
 
-from torchmeb import _checking, _inputs, functional
-from torchmeb._modes import is_transformed
-from torchmeb._precision import without_autocast
+from torchmeb import functional
+from torchmeb._frontend import checking, inputs
+from torchmeb._numerics.dtypes import without_autocast
+from torchmeb._numerics.modes import is_transformed
 from torchmeb._scale import exchange
 from torchmeb._scale.candidates import common_settings
 from torchmeb._scale.ranks import Ranks
@@ -113,7 +114,7 @@ def _balls(
     # The number of rounds depends on the data, so a compiled caller must leave its graph.
     ball, problem = torch.compiler.disable(_across_ranks)(ranks, local, points)
     if check:  # only warnings are left, which need no points
-        _checking.report(ball, problem, ball.center, None, None, [])
+        checking.report(ball, problem, ball.center, None, None, [])
     return ball
 
 
@@ -122,10 +123,10 @@ def _across_ranks(ranks: Ranks, local: "functools.partial[Ball]", points: Any) -
     options = local.keywords
     nu, solver, check = options["nu"], options["solver"], options["check"]
     with ranks.jointly():
-        manifold = _inputs.manifold_of(points, options["manifold"])
+        manifold = inputs.manifold_of(points, options["manifold"])
         shard = _read_shard(local, points)
         spec, _ = describe(manifold)
-        problem = _inputs.as_problem(spec, nu, solver, shard.points, shard.radii, None)
+        problem = inputs.as_problem(spec, nu, solver, shard.points, shard.radii, None)
         batch = None if "index" in options else shard.ball.radius.shape
         wanted = any(value is not None and value.requires_grad for value in (shard.points, shard.radii))
         replies = ranks.share(
@@ -166,13 +167,13 @@ def _read_shard(local: "functools.partial[Ball]", points: Any) -> exchange.Shard
         ball = local(points, check=False)
         if local.keywords["check"] and (ball.status == Status.INVALID).any():
             local(points)  # raises, and names the point
-    points, shape = _inputs.as_points(points), ball.weights.shape
+    points, shape = inputs.as_points(points), ball.weights.shape
     mask, radii = local.keywords.get("mask"), local.keywords["radii"]
     if "index" in local.keywords:
-        index = _inputs.as_index(local.keywords["index"], shape, points)
+        index = inputs.as_index(local.keywords["index"], shape, points)
     else:
         index = torch.arange(shape[:-1].numel(), device=points.device).repeat_interleave(shape[-1])
         if mask is not None:
-            index = torch.where(_inputs.as_mask(mask, shape, points).flatten(), index, -1)
-    radii = None if radii is None else _inputs.as_radii(radii, shape, points).flatten()
+            index = torch.where(inputs.as_mask(mask, shape, points).flatten(), index, -1)
+    radii = None if radii is None else inputs.as_radii(radii, shape, points).flatten()
     return exchange.Shard(points.flatten(0, len(shape) - 1), index, radii, ball)

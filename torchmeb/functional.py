@@ -8,10 +8,11 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb import _checking, _inputs, _operation
-from torchmeb._first_order import first_order_only
-from torchmeb._memory import require_memory
-from torchmeb._precision import result_dtype, widest_dtype, without_autocast
+from torchmeb import _autograd
+from torchmeb._frontend import checking, inputs
+from torchmeb._numerics.dtypes import result_dtype, widest_dtype, without_autocast
+from torchmeb._numerics.first_order import first_order_only
+from torchmeb._numerics.memory import require_memory
 from torchmeb.ball import Ball
 from torchmeb.geometry.recognition import build, describe, is_foreign, is_twice_differentiable, point_ndim
 from torchmeb.solvers.options import Solver
@@ -48,10 +49,10 @@ def enclosing_ball(
         >>> ball.center, ball.radius, ball.weights
         (tensor([3., 4.]), tensor(5.0000), tensor([0.5000, 0.0000, 0.5000]))
     """
-    manifold = _inputs.manifold_of(points, manifold)
-    points = _inputs.as_points(points)
+    manifold = inputs.manifold_of(points, manifold)
+    points = inputs.as_points(points)
     shape = _leading_shape(points, manifold, "(*batch, n, *point_shape)", 1)
-    mask = None if mask is None else _inputs.as_mask(mask, shape, points)
+    mask = None if mask is None else inputs.as_mask(mask, shape, points)
     return _balls(points, manifold, shape, mask, radii, nu, solver, None, check)
 
 
@@ -86,14 +87,14 @@ def grouped_balls(
         tensor([[2.],
                 [9.]])
     """
-    manifold = _inputs.manifold_of(points, manifold)
-    points = _inputs.as_points(points)
+    manifold = inputs.manifold_of(points, manifold)
+    points = inputs.as_points(points)
     shape = _leading_shape(points, manifold, "(N, *point_shape)", 1)
     if len(shape) != 1:
         raise ValueError(
             f"points must have shape (N, *point_shape), not {tuple(points.shape)}. Flatten the batch into the index."
         )
-    index = _inputs.as_index(index, shape, points)
+    index = inputs.as_index(index, shape, points)
     if num_groups is None:
         num_groups = max(int(index.max()) + 1, 0) if len(index) else 0
     elif not isinstance(num_groups, (numbers.Integral, torch.SymInt)) or num_groups < 0:
@@ -116,8 +117,8 @@ def distance(x: Any, y: Any, manifold: geoopt.Manifold | None = None) -> Tensor:
         >>> distance(torch.tensor([1.0, 0.0]), torch.tensor([0.0, 1.0]), geoopt.Sphere())
         tensor(1.5708)
     """
-    manifold = _inputs.manifold_of(y, _inputs.manifold_of(x, manifold))
-    x, y = _inputs.as_points(x, "x"), _inputs.as_points(y, "y")
+    manifold = inputs.manifold_of(y, inputs.manifold_of(x, manifold))
+    x, y = inputs.as_points(x, "x"), inputs.as_points(y, "y")
     leading = [_leading_shape(points, manifold, "(..., *point_shape)", 0) for points in (x, y)]
     shape = x.shape[len(leading[0]) :]
     if shape != y.shape[len(leading[1]) :]:
@@ -166,17 +167,17 @@ def _balls(
     groups: int | None,
     check: bool,
 ) -> Ball:
-    radii = None if radii is None else _inputs.as_radii(radii, shape, points)
+    radii = None if radii is None else inputs.as_radii(radii, shape, points)
     spec, tensors = describe(manifold)
-    problem = _inputs.as_problem(spec, nu, solver, points, radii, groups)
+    problem = inputs.as_problem(spec, nu, solver, points, radii, groups)
     flat = (math.prod(shape[:-1]), shape[-1])
     points = points.reshape((*flat, *points.shape[len(shape) :]))
     layout, radii = (None if value is None else value.reshape(flat) for value in (layout, radii))
 
-    ball = _operation.solve(problem, points, layout, radii, tensors)
+    ball = _autograd.solve(problem, points, layout, radii, tensors)
     if len(shape) != 2:
         fields = (ball.center, ball.radius, ball.gap, ball.weights, ball.steps, ball.status)
         ball = Ball(*[value.reshape((*shape[:-1], *value.shape[1:])) for value in fields])
     if check:
-        _checking.report(ball, problem, points, layout, radii, tensors)
+        checking.report(ball, problem, points, layout, radii, tensors)
     return ball

@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchmeb import _checking, _inputs
-from torchmeb._precision import without_autocast
+from torchmeb._frontend import checking, inputs
+from torchmeb._numerics.dtypes import without_autocast
 from torchmeb._scale.batches import Batches, Stream, fingerprints
 from torchmeb._scale.candidates import Gauge, agreed, common_settings
 from torchmeb._scale.ranks import Ranks
@@ -75,7 +75,7 @@ def streaming_ball(
 
 def _warn_if_uncertified(ball: Ball, finished: bool, gauge: Gauge) -> None:
     if finished or ball.status != Status.STEP_LIMIT:
-        _checking.report(ball, gauge.problem, ball.center, None, None, [])
+        checking.report(ball, gauge.problem, ball.center, None, None, [])
         return
     warnings.warn(
         "The ball has status STEP_LIMIT: it encloses the stream, but is not yet the smallest. "
@@ -86,7 +86,7 @@ def _warn_if_uncertified(ball: Ball, finished: bool, gauge: Gauge) -> None:
 
 
 def _require_options(solver: Exact | None, max_passes: int) -> None:
-    _inputs.require_options(None, solver)
+    inputs.require_options(None, solver)
     if isinstance(solver, Geodesic):
         raise ValueError(
             "Geodesic cannot be combined with streaming_ball: each step would be a pass. Use Exact(tol=...)."

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmeb import _inputs
+from torchmeb._frontend import inputs
 from torchmeb._scale.candidates import CHUNK
 from torchmeb.geometry.recognition import point_ndim
 
@@ -27,7 +27,7 @@ class Stream:
                 f"batches is read several times, but a {type(batches).__name__} can be read only once. "
                 "Pass a list, a DataLoader, or a function that makes the iterator: lambda: (... for ...)."
             )
-        self.batches, self.manifold = batches, _inputs.manifold_of(batches, manifold)
+        self.batches, self.manifold = batches, inputs.manifold_of(batches, manifold)
         self.like: Tensor | None = None
         """No points, with the shape, dtype and device of the first batch's."""
 
@@ -43,7 +43,7 @@ class Stream:
                 buffer = self.like.new_empty((rows, *self.like.shape[1:]))
             while start < len(points):
                 # Slicing comes first, so that a memory-mapped batch is never copied whole.
-                part = _inputs.as_points(points[start : start + len(buffer) - filled])
+                part = inputs.as_points(points[start : start + len(buffer) - filled])
                 buffer[filled : filled + len(part)] = part
                 start, filled = start + len(part), (filled + len(part)) % len(buffer)
                 if filled == 0:
@@ -60,15 +60,15 @@ class Stream:
         if isinstance(batch, (tuple, list)) and batch and isinstance(batch[0], (Tensor, np.ndarray)):
             batch = batch[0]
         if self.like is None:
-            self.manifold = _inputs.manifold_of(batch, self.manifold)
-        points = batch if isinstance(batch, (Tensor, np.ndarray)) else _inputs.as_points(batch, "A batch")
+            self.manifold = inputs.manifold_of(batch, self.manifold)
+        points = batch if isinstance(batch, (Tensor, np.ndarray)) else inputs.as_points(batch, "A batch")
         if points.ndim != 1 + point_ndim(self.manifold) or 0 in points.shape[1:]:
             raise ValueError(
                 f"Each batch must be (n, *point_shape), where a point has {point_ndim(self.manifold)} "
                 f"dimension(s), or a tuple that starts with one, but got {tuple(points.shape)}. "
                 "To stream one array, pass [array]."
             )
-        like = _inputs.as_points(points[:0], "A batch")
+        like = inputs.as_points(points[:0], "A batch")
         if self.like is None:
             self.like = like.new_empty(like.shape)
         if _kind(like) != _kind(self.like):

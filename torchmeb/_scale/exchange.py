@@ -8,11 +8,11 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torchmeb._numerics.tensors import select
 from torchmeb._scale.candidates import Gauge, agreed
 from torchmeb._scale.ranks import Ranks
 from torchmeb.ball import Ball, Status
 from torchmeb.functional import grouped_balls
-from torchmeb.geometry.base import select
 from torchmeb.solvers.options import Exact
 from torchmeb.solvers.problem import Problem
 

@@ -5,8 +5,10 @@ import functools
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, nonzero, norm, pinned
-from torchmeb.geometry.base import Chart, LinearMap, combine, select
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.norms import norm
+from torchmeb._numerics.tensors import combine, nonzero, pinned, select
+from torchmeb.geometry.base import Chart, LinearMap
 from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, differences, log_gram, sensitivity, svd, symmetric
 
 

@@ -1,15 +1,27 @@
 """What the solvers need from a geometry."""
 
 import abc
+import enum
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, norm
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.norms import norm
+from torchmeb._numerics.tensors import combine, select
 
 LinearMap = Callable[[Tensor], Tensor]
+
+
+class Model(enum.IntEnum):
+    """The spaces of constant curvature whose points a kernel can read as they are given."""
+
+    FLAT = 0
+    STEREOGRAPHIC = 1
+    LORENTZ = 2
+    SPHERE = 3
 
 
 class Chart(abc.ABC):
@@ -73,6 +85,7 @@ class Geometry(abc.ABC):
     """What a valid point is and how to get one. It ends the error about an invalid point."""
     hadamard: bool | Tensor = True
     """Whether the curvature is nowhere positive. A tensor where a parameter decides."""
+    model: Model | None = None
     flat = False
     known = True
     """False for a manifold whose curvature we do not know, so that `Chart.slack` proves nothing."""
@@ -136,29 +149,3 @@ def membership_tolerance(precision: float) -> float:
     The floor admits float32 data that was cast up, and the drift of an optimiser's retractions.
     """
     return max(1e-4, 4 * precision)
-
-
-def combine(weights: Tensor, vectors: Tensor) -> Tensor:
-    """Σ wᵢ vᵢ for each set."""
-    return (weights.unsqueeze(-2) @ vectors).squeeze(-2)
-
-
-def project(vectors: Tensor, direction: Tensor) -> Tensor:
-    """⟨vᵢ, direction⟩ for each set."""
-    return (direction.unsqueeze(-2) @ vectors.mT).squeeze(-2)
-
-
-def dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum(-1, keepdim=True)
-
-
-def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
-    """`torch.where` with the condition aligned to the leading dimensions."""
-    return torch.where(condition[(..., *[None] * (chosen.dim() - condition.dim()))], chosen, other)
-
-
-def take(values: Tensor, index: Tensor) -> Tensor:
-    """From each set of `(sets, n, ...)` values, the entries at `(sets,)` or `(sets, k)` positions."""
-    starts = torch.arange(len(index), device=index.device) * values.shape[1]
-    places = index + (starts if index.dim() == 1 else starts.unsqueeze(-1))
-    return values.flatten(0, 1).index_select(0, places.flatten()).view(*index.shape, *values.shape[2:])

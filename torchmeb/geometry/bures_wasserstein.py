@@ -9,8 +9,10 @@ import functools
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, norm
-from torchmeb.geometry.base import Chart, LinearMap, combine, select
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.norms import norm
+from torchmeb._numerics.tensors import combine, select
+from torchmeb.geometry.base import Chart, LinearMap
 from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, sensitivity, svd, symmetric
 
 

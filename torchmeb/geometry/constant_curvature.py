@@ -11,8 +11,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, nonzero, norm, separation
-from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, dot, project, take
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.norms import norm, separation
+from torchmeb._numerics.tensors import combine, dot, nonzero, project, take
+from torchmeb.geometry.base import Chart, Geometry, LinearMap
 
 
 class ConstantCurvature(Geometry):

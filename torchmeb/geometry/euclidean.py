@@ -4,13 +4,15 @@ import functools
 
 from torch import Tensor
 
-from torchmeb._precision import separation
-from torchmeb.geometry.base import Chart, LinearMap, combine, take
+from torchmeb._numerics.norms import separation
+from torchmeb._numerics.tensors import combine, take
+from torchmeb.geometry.base import Chart, LinearMap, Model
 from torchmeb.geometry.constant_curvature import ConstantCurvature
 
 
 class Euclidean(ConstantCurvature):
     requirement = "Coordinates must be finite."
+    model: Model | None = Model.FLAT
     curvature = 0.0
     flat = True
 

@@ -10,8 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, nonzero, norm
-from torchmeb.geometry.base import Chart, Geometry, LinearMap, combine, membership_tolerance, project, select
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.norms import norm
+from torchmeb._numerics.tensors import combine, nonzero, project, select
+from torchmeb.geometry.base import Chart, Geometry, LinearMap, membership_tolerance
 from torchmeb.geometry.matrices import cholesky, svd
 
 

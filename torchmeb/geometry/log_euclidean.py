@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, norm
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.norms import norm
 from torchmeb.geometry.base import Chart
 from torchmeb.geometry.euclidean import Euclidean, FlatChart
 from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, cholesky, log_gram, svd, symmetric
@@ -11,6 +12,8 @@ from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, cholesky, lo
 
 class LogEuclidean(PositiveDefinite, Euclidean):
     """A code is the flattened logarithm."""
+
+    model = None  # the codes are flat, but the points are not the codes
 
     def encode(self, points: Tensor) -> Tensor:
         factors = cholesky(points)

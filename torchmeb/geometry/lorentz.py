@@ -6,14 +6,15 @@ A point is its spatial part x. Far out, x₀ carries no further digits, so it is
 import torch
 from torch import Tensor
 
-from torchmeb._precision import norm
-from torchmeb.geometry.base import Chart, Geometry, membership_tolerance
+from torchmeb._numerics.norms import norm
+from torchmeb.geometry.base import Chart, Geometry, Model, membership_tolerance
 from torchmeb.geometry.constant_curvature import CurvedChart
 from torchmeb.geometry.stereographic import PoincareBall
 
 
 class Lorentz(PoincareBall):
     requirement = "Points must satisfy x₀ = √(k + x₁² + ... + xₙ²): use manifold.projx."
+    model = Model.LORENTZ
 
     def __init__(self, shape: tuple[int, ...], precision: float, k: Tensor) -> None:
         if shape[0] < 2:

@@ -6,7 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb._first_order import first_order_only
+from torchmeb._numerics.first_order import first_order_only
 from torchmeb.geometry import bures_wasserstein
 from torchmeb.geometry.matrices import symmetric
 

@@ -6,8 +6,9 @@ They work on Cholesky factors and singular values, which square-roots every cond
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, nonzero, pinned
-from torchmeb.geometry.base import Geometry, membership_tolerance, select
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.tensors import nonzero, pinned, select
+from torchmeb.geometry.base import Geometry, membership_tolerance
 
 SVD_ERROR = 64
 """In epsilons. LAPACK stops iterating when what is off the diagonal is about 50 of them."""

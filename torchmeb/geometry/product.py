@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchmeb._precision import norm
+from torchmeb._numerics.norms import norm
 from torchmeb.geometry.base import Chart, Geometry, LinearMap
 
 

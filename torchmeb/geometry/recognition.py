@@ -5,7 +5,7 @@ boundary, and autograd sees the tensors, so gradients reach a learnable curvatur
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import geoopt
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmeb.geometry import bures_wasserstein, manifolds
 from torchmeb.geometry.affine_invariant import AffineInvariant
-from torchmeb.geometry.base import Geometry
+from torchmeb.geometry.base import Geometry, Model
 from torchmeb.geometry.euclidean import Euclidean
 from torchmeb.geometry.foreign import Foreign
 from torchmeb.geometry.log_euclidean import LogEuclidean
@@ -26,7 +26,7 @@ from torchmeb.geometry.stereographic import PoincareBall, Stereographic
 Spec = tuple[Any, ...]
 
 # Each takes the shape of a point, the epsilon of the caller's dtype, and the manifold's tensors.
-GEOMETRIES: dict[str, Callable[..., Geometry]] = {
+GEOMETRIES: dict[str, Any] = {
     "euclidean": Euclidean,
     "poincare": PoincareBall,
     "stereographic": Stereographic,
@@ -73,6 +73,14 @@ def build(spec: Spec, tensors: Sequence[Tensor], shape: Sequence[int], precision
 def is_foreign(spec: Spec) -> bool:
     """Whether the spec holds a manifold object, and so cannot be written out."""
     return "foreign" in _names(spec)
+
+
+def model_of(spec: Spec) -> Model | None:
+    """The model beneath any scalings."""
+    name, *parts = spec
+    if name == "scaled":
+        return model_of(*parts)
+    return GEOMETRIES[name].model if name in GEOMETRIES else None
 
 
 def is_twice_differentiable(spec: Spec) -> bool:

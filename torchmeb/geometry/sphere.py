@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, pinned
-from torchmeb.geometry.base import combine, dot, membership_tolerance, take
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.tensors import combine, dot, pinned, take
+from torchmeb.geometry.base import Model, membership_tolerance
 from torchmeb.geometry.constant_curvature import Curved
 
 
 class Sphere(Curved):
     requirement = "Points must be unit vectors (in the sphere's subspace, if it has one): use manifold.projx."
+    model = Model.SPHERE
     curvature = 1.0
     hadamard = False
 

@@ -8,8 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchmeb._precision import epsilon, nonzero, norm, separation
-from torchmeb.geometry.base import Chart, combine, dot, select, take
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.norms import norm, separation
+from torchmeb._numerics.tensors import combine, dot, nonzero, select, take
+from torchmeb.geometry.base import Chart, Model
 from torchmeb.geometry.constant_curvature import Curved, CurvedChart
 
 
@@ -18,6 +20,7 @@ class Stereographic(Curved):
         "Points must be finite and, at curvature -c, have a norm below 1/√c: "
         "map into the ball with manifold.expmap0 or manifold.projx."
     )
+    model = Model.STEREOGRAPHIC
     curvature: Tensor
 
     def __init__(self, shape: tuple[int, ...], precision: float, curvature: Tensor) -> None:

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchmeb import distributed
-from torchmeb._inputs import as_points, manifold_of, require_options
-from torchmeb._modes import has_values
+from torchmeb._frontend.inputs import as_points, manifold_of, require_options
+from torchmeb._numerics.modes import has_values
+from torchmeb._numerics.tensors import select
 from torchmeb._scale.ranks import Ranks
 from torchmeb.ball import Ball, Status
 from torchmeb.functional import enclosing_ball, grouped_balls
 from torchmeb.geometry import point_ndim
-from torchmeb.geometry.base import select
 from torchmeb.nn._labels import as_labels, find_groups, group_labels
 from torchmeb.nn._pickling import register_scaled_reducer
 from torchmeb.solvers.options import Solver

@@ -6,12 +6,12 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb._inputs import as_points, manifold_of
-from torchmeb._precision import widest_dtype
+from torchmeb._frontend.inputs import as_points, manifold_of
+from torchmeb._numerics.dtypes import widest_dtype
+from torchmeb._numerics.tensors import select
 from torchmeb.ball import Ball
 from torchmeb.functional import distance
 from torchmeb.geometry import point_ndim
-from torchmeb.geometry.base import select
 from torchmeb.nn._base import BallModule, is_present
 
 

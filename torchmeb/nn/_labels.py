@@ -5,7 +5,7 @@ import numbers
 import torch
 from torch import Tensor
 
-from torchmeb._modes import has_values
+from torchmeb._numerics.modes import has_values
 
 
 def require_label_options(num_classes: int | None, ignore_index: int) -> None:

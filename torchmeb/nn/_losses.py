@@ -7,8 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb._inputs import as_points, manifold_of
-from torchmeb._modes import has_values
+from torchmeb._frontend.inputs import as_points, manifold_of
+from torchmeb._numerics.modes import has_values
 from torchmeb.ball import Ball
 from torchmeb.functional import distance
 from torchmeb.geometry import point_ndim

@@ -7,12 +7,12 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb._inputs import as_mask
+from torchmeb._frontend.inputs import as_mask
+from torchmeb._numerics.tensors import select
 from torchmeb._scale.ranks import Ranks
 from torchmeb.ball import Ball
 from torchmeb.functional import distance
 from torchmeb.geometry import point_ndim
-from torchmeb.geometry.base import select
 from torchmeb.nn._base import LabelledBalls
 
 

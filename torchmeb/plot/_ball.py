@@ -6,9 +6,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb._tracing import trace_geodesic
 from torchmeb.ball import Ball
 from torchmeb.functional import enclosing_ball
+from torchmeb.plot._path import trace_geodesic
 from torchmeb.plot._setup import new_axes, on_host, prepare_scene
 from torchmeb.plot._views import choose_view
 from torchmeb.solvers.options import Geodesic

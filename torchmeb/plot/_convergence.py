@@ -7,8 +7,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb._tracing import trace_geodesic
 from torchmeb.functional import distance, enclosing_ball
+from torchmeb.plot._path import trace_geodesic
 from torchmeb.plot._setup import new_axes, on_host, prepare_scene
 from torchmeb.solvers.options import Geodesic
 

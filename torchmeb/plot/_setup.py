@@ -6,7 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb._inputs import as_points, manifold_of
+from torchmeb._frontend.inputs import as_points, manifold_of
 from torchmeb.geometry import point_ndim
 from torchmeb.geometry.base import Geometry
 from torchmeb.geometry.recognition import build, describe

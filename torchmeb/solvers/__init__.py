@@ -1,1 +1,1 @@
-"""The algorithms. They know neither autograd nor geoopt. Internal."""
+"""The back ends, and the choice among them. They know neither geoopt nor the caller's graph. Internal."""

@@ -4,9 +4,10 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, get_args
 
 StepSize = Literal["auto", "harmonic", "constant", "adaptive"] | float | Callable[[int], float]
+BackendName = Literal["auto", "numba", "torch", "cpu"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,14 +21,17 @@ class Geodesic:
             Hadamard spaces and the second elsewhere. `"adaptive"` takes the step that raises the lower bound
             most. A number in (0, 1], or a function of k that returns one, is used as it is.
         tol: Stop once `gap` is at most this distance. `None` takes every step.
+        backend: As for `Exact`.
     """
 
     steps: int = 1000
     step_size: StepSize = "auto"
     tol: float | None = None
+    backend: BackendName = "auto"
 
     def __post_init__(self) -> None:
         _require_count(self, "steps")
+        _require_backend(self.backend)
         _require_tolerance(self.tol)
         size = self.step_size
         if _is_number(size):
@@ -48,20 +52,19 @@ class Exact:
     Args:
         tol: Stop once `gap` is at most this distance. `None` goes as far as the dtype allows.
         max_steps: The most pivots (active set) or Newton steps for one set. `None` is a generous bound.
-        backend: `"cpu"` is the compiled kernel, for hard balls of points at constant curvature. `"torch"` is
-            batched tensor operations on any device. `"auto"` is the kernel wherever it applies.
+        backend: `"numba"`, also called `"cpu"`, is the compiled kernels for constant curvature on a CPU. `"torch"`
+            is batched tensor operations on any device. `"auto"` is a kernel wherever one applies.
     """
 
     tol: float | None = None
     max_steps: int | None = None
-    backend: Literal["auto", "cpu", "torch"] = "auto"
+    backend: BackendName = "auto"
 
     def __post_init__(self) -> None:
         _require_tolerance(self.tol)
         if self.max_steps is not None:
             _require_count(self, "max_steps")
-        if self.backend not in ("auto", "cpu", "torch"):
-            raise ValueError(f'backend must be "auto", "cpu" or "torch", not {self.backend!r}.')
+        _require_backend(self.backend)
 
 
 Solver = Geodesic | Exact
@@ -69,6 +72,11 @@ Solver = Geodesic | Exact
 
 def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _require_backend(backend: str) -> None:
+    if backend not in get_args(BackendName):
+        raise ValueError(f"backend must be one of {get_args(BackendName)}, not {backend!r}.")
 
 
 def _require_count(solver: Solver, name: str) -> None:

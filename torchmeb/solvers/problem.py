@@ -1,4 +1,4 @@
-"""The static part of a call, and the choices that follow from it."""
+"""A call as the back ends see it: a static `Problem`, and the tensors of a `Batch`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,12 +6,31 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmeb._precision import has_exact_float32_matmul, result_dtype, widest_dtype
-from torchmeb.geometry.base import Geometry
-from torchmeb.geometry.recognition import Spec, build, is_foreign
-from torchmeb.solvers.options import Exact, Solver
+from torchmeb._numerics.dtypes import has_exact_float32_matmul, result_dtype, widest_dtype
+from torchmeb.geometry.base import Geometry, Model
+from torchmeb.geometry.recognition import Spec, build, is_foreign, model_of
+from torchmeb.solvers.options import Solver
 
-CONSTANT_CURVATURE = ("euclidean", "poincare", "stereographic", "lorentz", "sphere")
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Sets of points: one in each row, or with `offsets` one after another in a single row."""
+
+    points: Tensor
+    """`(rows, n, *point_shape)`, in the caller's dtype."""
+    mask: Tensor | None = None
+    """`(rows, n)`. Never together with `offsets`."""
+    radii: Tensor | None = None
+    """`(rows, n)`."""
+    parameters: Sequence[Tensor] = ()
+    """The manifold's tensors, such as its curvature."""
+    offsets: Tensor | None = None
+    """`(sets + 1,)`. Set i runs from `offsets[i]` to `offsets[i + 1]`. Points before the first are in no set."""
+
+    @property
+    def count(self) -> int:
+        """The number of sets."""
+        return len(self.points) if self.offsets is None else len(self.offsets) - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,30 +40,27 @@ class Problem:
     nu: float | None = None
     groups: int | None = None
     """The number of groups, where an index splits each row of points."""
+    reports_objective: bool = False
+    """With `nu`: the ball's radius is the root of the soft objective, Σ wᵢ dᵢ² at the optimum, as losses want."""
 
-    def base_name(self) -> str:
-        """The kind of geometry beneath any scalings."""
-        spec = self.spec
-        while spec[0] == "scaled":
-            spec = spec[1]
-        return spec[0]
+    @property
+    def model(self) -> Model | None:
+        return model_of(self.spec)
 
-    def fits_kernel(self, radii: Tensor | None) -> bool:
-        return self.base_name() in CONSTANT_CURVATURE and self.nu is None and radii is None
+    def working_dtype(self, batch: Batch) -> torch.dtype:
+        """For tensor operations: float64 where the device has it, unless float32 is given and suffices.
 
-    def uses_kernel(self, points: Tensor, radii: Tensor | None) -> bool:
-        wanted = isinstance(self.solver, Exact) and self.solver.backend != "torch"
-        return wanted and points.device.type == "cpu" and self.fits_kernel(radii)
-
-    def working_dtype(self, points: Tensor, radii: Tensor | None, tensors: Sequence[Tensor]) -> torch.dtype:
-        """float64 where the device has it, unless float32, which GPUs prefer, is given and suffices."""
-        suffices = self.fits_kernel(radii) and not self.uses_kernel(points, radii)
-        if is_foreign(self.spec) or (suffices and has_exact_float32_matmul(points.device)):
-            wide = any(tensor.dtype == torch.float64 for tensor in (points, *tensors))
+        Only accelerators gain from float32. A CPU follows them for `backend="torch"`, which is how that is tested.
+        """
+        points = batch.points
+        suffices = self.model is not None and self.nu is None and batch.radii is None
+        gains = not points.is_cpu or self.solver.backend == "torch"
+        if is_foreign(self.spec) or (suffices and gains and has_exact_float32_matmul(points.device)):
+            wide = any(tensor.dtype == torch.float64 for tensor in (points, *batch.parameters))
             return widest_dtype(points.device) if wide else result_dtype(points.dtype)
         return widest_dtype(points.device)
 
-    def geometry(self, points: Tensor, tensors: Sequence[Tensor], dtype: torch.dtype) -> Geometry:
-        """For `(sets, n, *point_shape)` points in the caller's dtype."""
-        tensors = [tensor.to(points.device, dtype) for tensor in tensors]
-        return build(self.spec, tensors, points.shape[2:], torch.finfo(points.dtype).eps)
+    def geometry(self, batch: Batch, dtype: torch.dtype) -> Geometry:
+        points = batch.points
+        parameters = [tensor.to(points.device, dtype) for tensor in batch.parameters]
+        return build(self.spec, parameters, points.shape[2:], torch.finfo(points.dtype).eps)

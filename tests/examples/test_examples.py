@@ -1,0 +1,187 @@
+"""Each example runs briefly, and its readers and scores are checked on inputs with known answers."""
+
+import importlib
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+EDGES = [("café", "drink"), ("drink", "food"), ("tea, green", "drink")]
+TABBED = "café\tdrink\ntea, green\tdrink\ndrink\tfood\n"
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    with torch.random.fork_rng(devices=[]):
+        yield importlib.import_module
+
+
+@pytest.fixture
+def run(example, monkeypatch, capsys):
+    """Runs an example's command, and gives the rows of the tables that it prints."""
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        example(name).main()
+        lines = re.findall(r"\| .* \|", capsys.readouterr().out)
+        rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+        return {row[0]: row[1:] for row in rows}
+
+    return run
+
+
+def score(cell):
+    return float(cell.split()[0])
+
+
+def test_the_demo_finds_balls_and_gathers_each_label(run):
+    rows = run("demo", "--epochs", 60)
+    for name in ("Poincaré ball", "sphere", "SPD matrices"):
+        assert score(rows[name][3]) == pytest.approx(score(rows[name][0]), rel=0.01)
+    assert score(rows["after"][0]) < score(rows["before"][0]) / 2
+
+
+def test_the_gallery_writes_its_pictures(run, tmp_path):
+    run("gallery", "--out", tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["balls.png", "convergence.png"]
+
+
+def test_one_class_detection_beats_chance(run):
+    rows = run("one_class_digits", "--seeds", 2, "--steps", 10, "--digits", 0)
+    assert score(rows["solved centre, hard ball"][0]) > 90
+
+
+def test_the_regularised_classifier_beats_chance(run):
+    rows = run("regularised_classifier", "--seeds", 2, "--steps", 10)
+    assert score(rows["+ ball of each image"][0]) > 30
+
+
+def test_a_hierarchy_from_a_file_is_embedded(run, tmp_path):
+    (tmp_path / "tree.txt").write_text("".join(f"n{k} n{(k - 1) // 3}\n" for k in range(1, 40)))
+    rows = run("wordnet_mammals", tmp_path / "tree.txt", "--seeds", 2, "--steps", 15)
+    assert score(rows["+ RadiusLoss, ContainmentLoss"][0]) > 25  # random points score about 15
+
+
+def test_covariances_from_a_file_are_classified(run, tmp_path):
+    roots = np.random.default_rng(0).normal(size=(32, 2, 20))
+    roots[16:] *= 10
+    np.savez(
+        tmp_path / "trials.npz", covariances=1e-27 * roots @ roots.swapaxes(1, 2), labels=np.repeat(["a", "b"], 16)
+    )
+    rows = run("covariance_inference", tmp_path / "trials.npz", "--seeds", 2)
+    assert score(rows["enclosing balls"][0]) == score(rows["nearest mean (nu=1)"][0]) == 100
+
+
+def test_the_bundled_covariances_are_definite(example):
+    matrices, labels = example("covariance_inference").digit_covariances()
+    assert len(matrices) == len(labels)
+    assert np.linalg.eigvalsh(matrices).min() > 0
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"x": np.eye(2)}, "with covariances of shape"),
+        ({"covariances": np.ones((16, 2)), "labels": np.arange(16) % 2}, r"they are \(16, 2\)"),
+        ({"covariances": np.ones((4, 1, 1)), "labels": np.arange(4) % 2}, "at least 8"),
+        ({"covariances": np.zeros((16, 2, 2)), "labels": np.arange(16) % 2}, "matrix 0 is not"),
+    ],
+)
+def test_a_bad_covariance_file_is_explained(example, tmp_path, arrays, message):
+    np.savez(tmp_path / "bad.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        example("covariance_inference").read_covariances(tmp_path / "bad.npz")
+
+
+def test_settings_are_chosen_on_validation_and_reported_on_test(example, capsys):
+    def run(split, seed, level):
+        return {"score": level if split == "validation" else 0.5 - level + 0.02 * seed}
+
+    comparison = example("comparison")
+    comparison.compare({"a": [{"level": 0.0}], "b": comparison.grid(level=[0.1, 0.3, 0.2])}, run, seeds=2)
+    assert "| 21.0 ± 1.0 | -30.0 ± 0.0 | level=0.3 |" in capsys.readouterr().out
+
+
+def test_hierarchy_scores_on_a_line(example):
+    mammals = example("wordnet_mammals")
+    tree = mammals.Hierarchy.from_edges([("b", "a"), ("c", "b"), ("c", "a"), ("d", "c")])
+    assert tree.nested.tolist() == [[1, 0], [2, 1]]
+    # Along the line they stand as a, c, b, d. From b, its one ancestor is the second nearest.
+    points = (torch.tensor([[0.0], [1.5], [0.9], [3.5]], dtype=torch.float64) / 2).tanh()
+    assert mammals.average_precisions(points, tree).tolist() == pytest.approx([1 / 2, 1, 1])
+    assert mammals.containment_scores(points, tree) == pytest.approx({"nested": 1, "purity": (1 + 1 + 2 / 3) / 3})
+
+
+def test_a_hierarchy_that_is_none_is_explained(example):
+    build = example("wordnet_mammals").Hierarchy.from_edges
+    with pytest.raises(ValueError, match="cycle: a -> b -> a"):
+        build([("a", "b"), ("b", "a")])
+    with pytest.raises(ValueError, match="three levels"):
+        build([("b", "a")])
+    with pytest.warns(UserWarning, match="child in the first column"):
+        build([(parent, child) for child, parent in EDGES])
+
+
+def test_wordnet_is_read_through_hyponyms_and_instances(example, tmp_path):
+    (tmp_path / "index.noun").write_text(
+        "  1 licence\ndog n 2 1 @ 2 0 09 02\nmammal n 1 1 ~ 1 0 01\nrex n 1 1 @i 1 0 03\n"
+    )
+    (tmp_path / "data.noun").write_text(
+        "  1 licence\n01 05 n 02 mammal 0 beast 0 002 %p 09 n 0000 ~ 02 n 0000 | furry\n"
+        "02 05 n 01 dog 0 002 @ 01 n 0000 ~i 03 n 0000 | barks ~ 09\n03 05 n 01 Rex 0 001 @i 02 n 0000 | a dog\n"
+    )
+    read = example("hierarchy_files").read_wordnet
+    assert read(tmp_path, "mammal") == [("dog.n.02", "mammal.n.01"), ("rex.n.01", "dog.n.02")]
+    with pytest.raises(ValueError, match="no noun 'cat'"):
+        read(tmp_path, "cat")
+    with pytest.raises(ValueError, match="wordnet-base"):
+        read(tmp_path / "absent", "mammal")
+
+
+SAVED_AS = {
+    "utf-8": TABBED.encode(),
+    "byte-order mark": TABBED.encode("utf-8-sig"),
+    "utf-16": TABBED.replace("\n", "\r\n").encode("utf-16"),
+    "utf-32": TABBED.encode("utf-32"),
+    "old mac": TABBED.replace("\n", "\r").encode(),
+    "blank lines and comments": f"# drinks\n\n{TABBED}\t\n \nfood\tfood".encode(),
+    "decomposed accent": (TABBED + "cafe\u0301\tdrink\n").encode(),
+    "quoted": 'Child, Parent\ncafé, drink\n"tea, green", drink\n"drink","food"\n'.encode(),
+    "spreadsheet": "sep=;\nid;parent;child\n1;drink;café\n2;drink;tea, green\n3;food;drink\n4;;food\n;;".encode(),
+    "spaces": 'café   drink\n"tea, green" drink\n drink food \n'.encode(),
+}
+
+
+@pytest.mark.parametrize("content", SAVED_AS.values(), ids=SAVED_AS)
+def test_an_edge_list_is_read_however_it_was_saved(example, tmp_path, content):
+    (tmp_path / "edges").write_bytes(content)
+    assert example("hierarchy_files").read_edge_list(tmp_path / "edges") == EDGES
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le"])
+def test_an_unmarked_encoding_is_asked_for(example, tmp_path, encoding):
+    read = example("hierarchy_files").read_edge_list
+    (tmp_path / "edges").write_bytes(TABBED.encode(encoding))
+    with pytest.raises(ValueError, match="--encoding"):
+        read(tmp_path / "edges")
+    assert read(tmp_path / "edges", encoding) == EDGES
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no row"),
+        ("b,a\n\nc,b,a\n", "line 3: expected a child and a parent"),
+        ("child,parent\ntea, green,drink\n", "line 2: expected a child and a parent"),
+        ("from,to\nb,a\n", "line 1: .* header"),
+    ],
+)
+def test_an_ambiguous_edge_list_is_refused(example, tmp_path, text, message):
+    (tmp_path / "edges").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        example("hierarchy_files").read_edge_list(tmp_path / "edges")

@@ -1,0 +1,130 @@
+"""The compiled kernel among threads, processes and signals."""
+
+import concurrent.futures
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+import torch
+from geometries import KERNEL_CASES, TORCH, label, randn
+
+from torchmeb import Status, enclosing_ball
+from torchmeb.solvers.numba import kernel
+
+pytestmark = pytest.mark.usefixtures("two_threads")
+
+
+@pytest.mark.parametrize("case", KERNEL_CASES, ids=label)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+def test_threads_share_one_large_set(case, dtype):
+    points, mask = case.embed(randn(200_000, 3).clamp(-3.5, 3.5) * 0.8).to(dtype), randn(200_000, seed=1) > -1
+    points[~mask] = torch.nan
+    ball = enclosing_ball(points, case.manifold(), mask=mask)
+    expected = enclosing_ball(points.double(), case.manifold(), mask=mask, solver=TORCH)
+    assert ball.radius.item() - ball.gap.item() <= expected.radius.item()
+    assert expected.radius - expected.gap <= ball.radius.item()
+    assert ball.gap <= (1e-11 if dtype == torch.float64 else 1e-6) * ball.radius
+    torch.testing.assert_close(ball.center, expected.center.to(dtype))
+
+
+def test_the_rare_cases_of_a_large_set():
+    points = torch.ones(300_000, 2, dtype=torch.float64)
+    assert enclosing_ball(points).radius == 0
+    assert enclosing_ball(points, mask=points[:, 0] < 0).status == Status.EMPTY
+    points[123_457] = 3
+    assert enclosing_ball(points).center.tolist() == [2, 2]
+    points[0], points[234_567, 1] = 0, torch.inf
+    with pytest.raises(ValueError, match="point 234567"):
+        enclosing_ball(points)
+
+
+@pytest.mark.parametrize("shape", [(1, 300_000, 3), (4, 20_000, 8), (1, 20_000, 40)])
+@pytest.mark.parametrize("noise", [0, 1e-12, 1e-6])
+def test_nearly_cospherical_points(shape, noise):
+    points = torch.nn.functional.normalize(randn(*shape), dim=-1) * (1 - noise * randn(*shape[:2], 1, seed=1).abs())
+    ball = enclosing_ball(points)
+    assert ((points - ball.center[:, None]).norm(dim=-1) <= ball.radius[:, None]).all()
+    assert ((ball.radius - ball.gap <= 1) & (ball.gap < 1e-12)).all()
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_it_uses_no_more_threads_than_torch(count, monkeypatch):
+    used, solve_sets = set(), kernel.solve_sets
+    monkeypatch.setattr(kernel, "solve_sets", lambda *values: used.add(threading.get_ident()) or solve_sets(*values))
+    torch.set_num_threads(count)
+    enclosing_ball(randn(8000, 200, 16))
+    assert len(used) == count
+
+
+def test_python_threads_may_call_at_once():
+    batches = [randn(300, 100, 8, seed=seed) for seed in range(8)]
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        balls = list(pool.map(enclosing_ball, batches))
+    for ball, points in zip(balls, batches, strict=True):
+        assert torch.equal(ball.center, enclosing_ball(points).center)
+
+
+def radii_on_two_threads(points):
+    torch.set_num_threads(2)
+    return enclosing_ball(points).radius
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_forked_workers_after_the_parent_has_used_its_threads():
+    batches = list(randn(4, 300, 100, 8))
+    expected = [enclosing_ball(points).radius for points in batches]
+    options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 120}
+    loader = torch.utils.data.DataLoader(batches, batch_size=None, collate_fn=radii_on_two_threads, **options)
+    torch.testing.assert_close(list(loader), expected, rtol=0, atol=0)
+
+
+def run_python(code, **environment):
+    return subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=True,
+    ).stdout
+
+
+def test_a_later_process_uses_the_cache():
+    enclosing_ball(randn(5, 2))
+    code = (
+        "import sys, torchmeb; print('numba' in sys.modules); torchmeb.enclosing_ball([[0.0], [1.0]]);"
+        "from torchmeb.solvers.numba.kernel import solve_sets; print(len(solve_sets.stats.cache_misses))"
+    )
+    assert run_python(code).split() == ["False", "0"]
+
+
+def test_it_works_where_no_cache_can_be_written():
+    code = "import torchmeb; print(torchmeb.enclosing_ball([[0.0], [1.0]]).center.item())"
+    # This locator serves notebooks only, so Numba finds no place for a cache.
+    assert run_python(code, NUMBA_CACHE_LOCATOR_CLASSES="IPythonCacheLocator").strip() == "0.5"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_long_solve(monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    statuses, solve_sets = [], kernel.solve_sets
+
+    def interrupt_once_started(queue):
+        while queue[0] == 0:
+            time.sleep(0.01)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    def interrupted(*values):
+        threading.Thread(target=interrupt_once_started, args=values[-1:], daemon=True).start()
+        solve_sets(*values)
+        statuses.append(values[-2][-1].item())
+
+    monkeypatch.setattr(kernel, "solve_sets", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        enclosing_ball(torch.nn.functional.normalize(randn(5000, 2000), dim=-1))
+    assert statuses == [kernel.UNSOLVED]

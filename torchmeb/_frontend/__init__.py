@@ -1,0 +1,1 @@
+"""Read the input, and explain what is wrong with it."""

@@ -1,0 +1,89 @@
+"""What `check=True` adds: an error for an invalid set, and a warning for an uncertified ball."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmeb._numerics.dtypes import without_autocast
+from torchmeb.ball import Ball, BallWarning, Status
+from torchmeb.solvers.groups import require_group_numbers
+from torchmeb.solvers.options import Geodesic
+from torchmeb.solvers.problem import Batch, Problem
+from torchmeb.solvers.torch.driver import valid_radii
+
+
+def report(
+    ball: Ball,
+    problem: Problem,
+    points: Tensor,
+    layout: Tensor | None,
+    radii: Tensor | None,
+    tensors: Sequence[Tensor],
+) -> None:
+    """`ball` has the caller's batch shape; the other arguments are as the operation took them."""
+    if ball.status.is_meta or not ball.status.any():
+        return
+    status = ball.status.cpu()
+    if (status == Status.INVALID).any():
+        with torch.no_grad(), without_autocast(points.device):
+            raise ValueError(_explain_invalid(status, problem, points, layout, radii, tensors))
+    # The texts hold no counts, so that Python shows each once in a training run and not at every step.
+    if (status == Status.STEP_LIMIT).any():
+        option = "steps" if isinstance(problem.solver, Geodesic) else "max_steps"
+        warnings.warn(
+            "Some balls have status STEP_LIMIT: they enclose their points, but their gap is above the tolerance. "
+            f"Raise {option} or tol, or use float64 if tol is below the dtype's precision.",
+            BallWarning,
+            stacklevel=_caller_depth(),
+        )
+    if (status == Status.NONCONVEX).any():
+        warnings.warn(
+            "Some balls have status NONCONVEX: no open hemisphere was found to hold their points, so they enclose "
+            "but may not be the smallest. Read their gap, or pass check=False if that is expected.",
+            BallWarning,
+            stacklevel=_caller_depth(),
+        )
+
+
+def _caller_depth() -> int:
+    """The `stacklevel` of the user's own code, beyond any modules and wrappers."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchmeb", "torch"):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def _explain_invalid(
+    status: Tensor,
+    problem: Problem,
+    points: Tensor,
+    layout: Tensor | None,
+    radii: Tensor | None,
+    tensors: Sequence[Tensor],
+) -> str:
+    position = (status == Status.INVALID).nonzero()[0].tolist()
+    row = 0 if problem.groups is not None else int((status == Status.INVALID).flatten().nonzero()[0])
+    if problem.groups is not None and layout is not None:
+        require_group_numbers(layout, problem.groups)
+    batch = Batch(points, radii=radii, parameters=tensors)
+    dtype = problem.working_dtype(batch)
+    geometry = problem.geometry(batch, dtype)
+    faulty = ~(geometry.contains(points[row].to(dtype)) & valid_radii(None if radii is None else radii[row]))
+    if layout is not None:
+        faulty &= layout[row] if problem.groups is None else layout[row] == position[0]
+    slot = int(faulty.to(torch.uint8).argmax())
+
+    name = "group" if problem.groups is not None else "set"
+    where = f"{name} {position[0] if len(position) == 1 else tuple(position)}" if position else "the set"
+    if not points[row, slot].isfinite().all():
+        cause = "holds a NaN or an infinity. Remove it or mask it out."
+    elif not geometry.contains(geometry.origin(points.new_zeros((), dtype=dtype))):
+        cause = f"cannot be valid, as the manifold's own curvature or scale is not: {[t.tolist() for t in tensors]}."
+    elif radii is not None and not 0 <= radii[row, slot] < torch.inf:
+        cause = f"has radius {float(radii[row, slot]):g}. Radii must be finite and not negative."
+    else:
+        cause = f"is off the manifold. {geometry.requirement}"
+    return f"In {where}, point {slot} {cause} With check=False, such a {name} gets a NaN ball and the rest are solved."

@@ -1,0 +1,1 @@
+"""Dtypes, norms, tensor helpers and memory: what every other part stands on."""

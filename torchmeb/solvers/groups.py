@@ -1,0 +1,69 @@
+"""Labelled points as the back ends take them: sorted by group, with offsets."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmeb._numerics.memory import require_memory
+from torchmeb.ball import Ball
+from torchmeb.solvers.backend import Gradients, Solved
+from torchmeb.solvers.problem import Batch
+
+
+class Grouping:
+    """The order that sorts a `(rows, N)` index of `count` groups in each row. Only `vmap` makes several rows."""
+
+    def __init__(self, index: Tensor, count: int) -> None:
+        self.index = index
+        self.count = count
+        if index.is_cpu:
+            require_group_numbers(index, count)
+        labels = index
+        if len(index) != 1:
+            rows = torch.arange(len(index), device=index.device).unsqueeze(-1)
+            labels = torch.where(index < 0, -1, index + count * rows)
+        self.labels, self.order = labels.flatten().sort(stable=True)
+
+    def batch(self, points: Tensor, radii: Tensor | None, parameters: Sequence[Tensor]) -> Batch:
+        sets = len(self.index) * self.count
+        size = 8 * sets * (points.shape[2:].numel() + 8)
+        require_memory(size, points.device, f"One ball for each of {self.count:,} groups (number them from 0)")
+        offsets = torch.searchsorted(self.labels, torch.arange(sets + 1, device=points.device))
+        points = self._sorted(points)
+        if not points.is_cpu:  # to raise would wait for the device, so a stray number makes every set invalid
+            points.masked_fill_(((self.index < -1) | (self.index >= self.count)).any(), math.nan)
+        return Batch(points, None, self._sorted(radii), parameters, offsets)
+
+    def solved(self, solved: Solved) -> Solved:
+        flat = Solved(*[None if value is None else value.flatten(0, 1) for value in solved])  # type: ignore[arg-type]
+        return flat._replace(weights=self._sorted(solved.weights))
+
+    def restored_ball(self, ball: Ball) -> Ball:
+        """`(rows, count)` balls, with weights in the caller's order."""
+        shape = (len(self.index), self.count)
+        fields = {name: value.unflatten(0, shape) for name, value in vars(ball).items() if name != "weights"}
+        return Ball(**fields, weights=self._unsorted(ball.weights))
+
+    def restored_gradients(self, gradients: Gradients) -> Gradients:
+        return gradients._replace(points=self._unsorted(gradients.points), radii=self._unsorted(gradients.radii))
+
+    def _sorted(self, values: Any) -> Any:
+        return None if values is None else values.flatten(0, 1).index_select(0, self.order).unsqueeze(0)
+
+    def _unsorted(self, values: Any) -> Any:
+        if values is None:
+            return None
+        restored = torch.empty_like(values[0]).index_copy_(0, self.order, values[0])
+        return restored.unflatten(0, self.index.shape)
+
+
+def require_group_numbers(index: Tensor, count: int) -> None:
+    low, high = (int(value) for value in index.aminmax()) if index.numel() else (-1, -1)
+    if low < -1 or high >= count:
+        raise ValueError(
+            f"index holds {low if low < -1 else high}, but group numbers run from 0 to num_groups - 1 = {count - 1}. "
+            "Use -1 for a point in no group."
+        )

@@ -1,0 +1,152 @@
+"""Good balls for sets on a sphere that no hemisphere holds, or only just.
+
+Project stereographically from the antipode of a centre, and take the Euclidean ball of the images. Its
+preimage is a cap that holds the points and is no larger than before. Repeating that leads to a local minimum.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.norms import norm
+from torchmeb._numerics.tensors import combine, dot, nonzero, project, select, take
+from torchmeb.ball import Ball, Status
+from torchmeb.geometry.base import Geometry, Model
+from torchmeb.geometry.scaled import unscaled
+from torchmeb.geometry.sphere import Sphere
+from torchmeb.geometry.stereographic import Stereographic
+from torchmeb.solvers.options import Exact
+from torchmeb.solvers.problem import Batch, Problem
+from torchmeb.solvers.torch import driver
+from torchmeb.solvers.torch.certificate import lower_bound
+from torchmeb.solvers.torch.sets import Estimate, Sets
+
+TRIAL_ROUNDS = 2
+FINAL_ROUNDS = 40
+"""Enough to converge in a dozen or two dimensions. In more, further rounds gain about 0.1% of the radius."""
+MOMENTUM = 2
+
+FlatSolver = Callable[[Batch], Ball]
+
+
+def wide_sets(problem: Problem, batch: Batch, ball: Ball) -> Tensor | None:
+    """The sets on a sphere whose barycentre is no good centre: near a hemisphere, or near the projection's pole."""
+    hard = problem.nu is None and batch.radii is None and isinstance(problem.solver, Exact)
+    if not hard or problem.model not in (Model.SPHERE, Model.STEREOGRAPHIC):
+        return None
+    dtype = problem.working_dtype(batch)
+    geometry = problem.geometry(batch, dtype)
+    space = unscaled(geometry)[0]
+    assert isinstance(space, Sphere | Stereographic)
+    if space.hadamard is True or not space.curvature > 0:
+        return None
+    wide = ball.status == Status.NONCONVEX
+    if problem.solver.tol is None:
+        eps = epsilon(ball.gap)
+        rounding = geometry.resolution(geometry.encode(ball.center.to(dtype))) * (eps / torch.finfo(dtype).eps)
+        wide |= (ball.status == Status.OK) & (ball.gap > (2e-12 + 128 * eps) * ball.radius + 32 * rounding)
+    index = wide.nonzero().squeeze(-1)
+    return index if len(index) else None
+
+
+def improved(problem: Problem, batch: Batch, first: Ball, flat_ball: FlatSolver) -> Ball:
+    """The better of `first`, whose weights maximise λᵀMλ, and the search's ball. `flat_ball` is Euclidean."""
+    spread = torch.zeros_like(first.status, dtype=torch.bool)
+
+    def search(geometry: Geometry, sets: Sets) -> Estimate:
+        estimate = _search(geometry, sets, first, flat_ball)
+        spread.copy_(estimate.spread)
+        return estimate
+
+    second = driver.solve_with(search, problem, batch)
+    second.status.masked_fill_(spread, Status.NONCONVEX)  # even within `tol`, its gradient is not the optimum's
+    better = (first.status == Status.NONCONVEX) | (second.gap < first.gap)
+    return Ball(**{name: select(better, value, getattr(first, name)) for name, value in vars(second).items()})
+
+
+def _search(geometry: Geometry, sets: Sets, first: Ball, flat_ball: FlatSolver) -> Estimate:
+    space, scale = unscaled(geometry)
+    assert isinstance(space, Sphere | Stereographic)
+    points = space.to_sphere(sets.codes) if isinstance(space, Stereographic) else sets.codes
+    eps = epsilon(points)
+    dual = first.weights.to(points.dtype)
+    dual = dual / dual.sum(-1, keepdim=True)
+    mean = combine(dual, points)
+    # Any centre x has min ⟨x, aᵢ⟩ ≤ ⟨x, Σ λᵢ aᵢ⟩ ≤ ‖Σ λᵢ aᵢ‖.
+    lower = (norm(mean) + 8 * eps).clamp(max=1).acos() * (1 - 4 * eps)
+
+    starts = _starts(points, sets.present, mean, getattr(space, "projector", None))
+    count = starts.shape[1]
+    many = points.repeat_interleave(count, 0), sets.present.repeat_interleave(count, 0)
+    trials = _descend(*many, starts.flatten(0, 1), dual.repeat_interleave(count, 0), TRIAL_ROUNDS, flat_ball)
+    winner = trials[2].view(-1, count).argmin(-1)
+    center, weights = (take(value.unflatten(0, (-1, count)), winner) for value in trials[:2])
+    center, weights, radius = _descend(points, sets.present, center, weights, FINAL_ROUNDS, flat_ball)
+
+    if isinstance(space, Stereographic):
+        center, scale = space.from_sphere(center), scale / space.curvature.sqrt()
+    lower = lower_bound(geometry.chart(center, sets.codes), weights, None).fmax(scale * lower)
+    closed = (radius < math.pi / 2 - 8 * eps) & (radius - lower / scale <= 1e-11 + 256 * eps)
+    return Estimate(center, weights, lower, first.steps, closed, ~closed)
+
+
+def _starts(points: Tensor, present: Tensor, mean: Tensor, projector: Tensor | None) -> Tensor:
+    """The dual's centre or the mean, the mean's antipode, and the thinnest axis, which is exact for a great circle."""
+    rows = points * present.unsqueeze(-1)
+    if projector is not None:  # weight on the complement keeps the axis in the subspace
+        complement = torch.eye(len(projector), dtype=rows.dtype, device=rows.device) - projector
+        rows = torch.cat([rows, points.shape[1] * complement.expand(len(rows), -1, -1)], 1)
+    axis = torch.linalg.svd(rows, full_matrices=False).Vh[:, -1]
+    # A tilt towards a mix of the points leaves the saddles that symmetric sets have on their axes.
+    mix = present * (present.cumsum(-1).to(rows.dtype) * 2.4).sin()
+    tilt = _unit(combine(mix, points)) / 4
+    average = _unit(combine(present.to(rows.dtype), points))
+    dual = select(norm(mean) > 64 * epsilon(mean), mean, average + tilt)
+    starts = _unit(torch.stack([dual, tilt - average, axis, axis + tilt, tilt - axis], 1))
+    return select(norm(starts) > 0, starts, axis.unsqueeze(1))
+
+
+def _descend(
+    points: Tensor, present: Tensor, center: Tensor, weights: Tensor, rounds: int, flat_ball: FlatSolver
+) -> tuple[Tensor, Tensor, Tensor]:
+    eps = epsilon(points)
+    center, weights, radius = center.clone(), weights.clone(), _radius(points, center)
+    live, push = torch.arange(len(center), device=center.device), torch.zeros_like(center)
+    for _ in range(rounds):
+        own, old = points[live], center[live]
+        moved, held = _cap_from(own, present[live], _unit(old + push), flat_ball)
+        shrunk = _radius(own, moved)
+        keep = shrunk <= radius[live] + 4 * eps
+        center[live], weights[live] = select(keep, moved, old), select(keep, held, weights[live])
+        radius[live] = torch.where(keep, shrunk, radius[live])
+        # The weights belong to the point that was projected from, so only a round without a push can be the last.
+        advanced = keep & (norm(moved - old) > 256 * eps)
+        going = (advanced | push.any(-1)).nonzero().squeeze(-1)
+        if len(going) == 0:
+            break
+        # Near a hemisphere the steps are short and alike, so start the next one further along.
+        push = select(advanced, MOMENTUM * (moved - old), 0.0)[going]
+        live, push = live[going], push / (4 * norm(push)).clamp(min=1).unsqueeze(-1)
+    return center, weights, radius
+
+
+def _cap_from(points: Tensor, present: Tensor, center: Tensor, flat_ball: FlatSolver) -> tuple[Tensor, Tensor]:
+    """The centre and weights of the cap that is smallest as seen from the antipode of `center`."""
+    sums = points + center.unsqueeze(1)
+    sides = points - project(points, center).unsqueeze(-1) * center.unsqueeze(1)
+    ball = flat_ball(Batch(2 * sides / dot(sums, sums).clamp(min=epsilon(points)), present))
+    offset = norm(ball.center)
+    angle = ((offset + ball.radius).atan() + (offset - ball.radius).atan()).unsqueeze(-1)
+    return _unit(angle.cos() * center + angle.sin() * _unit(ball.center)), ball.weights
+
+
+def _radius(points: Tensor, center: Tensor) -> Tensor:
+    apart, together = (torch.linalg.vector_norm(points + sign * center.unsqueeze(1), dim=-1) for sign in (-1, 1))
+    return 2 * torch.atan2(apart, together).amax(-1)
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors / nonzero(norm(vectors)).unsqueeze(-1)
