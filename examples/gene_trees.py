@@ -52,7 +52,7 @@ def report(trees, space, ball):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("file", nargs="?", type=Path, help="Newick trees on the same taxa, with branch lengths")
+    parser.add_argument("file", nargs="?", type=Path, help="Newick or NEXUS trees on one set of taxa, with lengths")
     parser.add_argument("--gap", type=float, default=0.02, help="as a share of the radius (default: 0.02)")
     parser.add_argument("--steps", type=int, default=1000, help="the most to take (default: 1000)")
     parser.add_argument(

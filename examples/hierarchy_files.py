@@ -2,12 +2,15 @@
 
 import codecs
 import csv
+import gzip
 import io
 import unicodedata
+import zlib
 from pathlib import Path
 
 Edge = tuple[str, str]
 
+GZIP_MARK = b"\x1f\x8b"
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -43,19 +46,22 @@ def read_wordnet(folder: Path, root: str) -> list[Edge]:
 def read_edge_list(path: Path, encoding: str = "utf-8") -> list[Edge]:
     """Rows of child and parent, split by tabs, semicolons, commas or spaces.
 
-    A header that names `child` and `parent` may put them in any columns. Names may be quoted. Blank lines,
-    `#` comments and self-pairs are skipped. A byte-order mark overrides `encoding`.
+    A header that names `child` and `parent` may put them in any columns, and what stands above it is a title.
+    Names may be quoted. Blank lines, `#` comments and self-pairs are skipped. The file may be gzipped. A
+    byte-order mark overrides `encoding`.
     """
-    text = unicodedata.normalize("NFC", _decode(path, encoding))
+    text = unicodedata.normalize("NFC", _decode(path, encoding).replace("\ufeff", ""))
     lines = [
         (number, line.strip(" \n"))
         for number, line in enumerate(io.StringIO(text, newline=None), start=1)
         if line.strip(' \t\n\xa0\x1a,;"') and not line.lstrip().startswith(("#", "sep="))
     ]
     tables = [[_split(line, delimiter) for _, line in lines] for delimiter in "\t;, "]
-    rows = next(filter(None, map(_named_columns, tables)), None)
-    if rows:
-        lines, rows = lines[1:], rows[1:]
+    headers = [(k, table) for table in tables for k, row in enumerate(table) if _is_header(row)]
+    if headers:
+        start, table = min(headers, key=lambda header: header[0])
+        _refuse_edges_above_header(path, lines[start][0], table[:start], table[start + 1 :])
+        lines, rows = lines[start + 1 :], _named_columns(table[start], table[start + 1 :])
     else:
         # The first delimiter that explains the most lines, so that an error points at the odd one out.
         tables = [[[name for name in row if name] for row in table] for table in tables]
@@ -68,32 +74,51 @@ def read_edge_list(path: Path, encoding: str = "utf-8") -> list[Edge]:
                 f"{path}, line {number}: expected a child and a parent, not {line!r}. Quote a name that holds "
                 "the delimiter, start a comment with #, and give further columns a header with child and parent."
             )
-    # Under a header, a root may have an empty parent.
+    # Under a header, a root may have an empty parent. Joined files repeat the header.
+    rows = [row for row in rows if not _is_header(row)]
     edges = sorted({(child, parent) for child, parent in rows if parent not in ("", child)})
     if not edges:
         raise ValueError(f"{path} has no row with a child and a parent.")
     return edges
 
 
-def _named_columns(table: list[list[str]]) -> list[list[str]]:
-    """The child and parent columns if the first row names them, and else nothing."""
-    header = [name.casefold() for name in table[0]] if table else []
-    if "child" not in header or "parent" not in header:
-        return []
-    columns = header.index("child"), header.index("parent")
+def _is_header(row: list[str]) -> bool:
+    return {"child", "parent"} <= {name.casefold() for name in row}
+
+
+def _named_columns(header: list[str], table: list[list[str]]) -> list[list[str]]:
+    """The child and parent of each row, and nothing for one that is wider than the header."""
+    names = [name.casefold() for name in header]
+    columns = names.index("child"), names.index("parent")
     return [[row[k] for k in columns if k < len(row)] if not any(row[len(header) :]) else [] for row in table]
+
+
+def _refuse_edges_above_header(path: Path, number: int, above: list[list[str]], below: list[list[str]]) -> None:
+    """A title is skipped, but a row that shares a node with the table would be a lost edge."""
+    nodes = {name for row in below for name in row if name}
+    for row in above:
+        if sum(map(bool, row)) > 1 and nodes.intersection(row):
+            raise ValueError(
+                f"{path}, line {number}: this header has the row {row} above it. Move the header to the top, "
+                "or if that row is a title, start it with #."
+            )
 
 
 def _refuse_unknown_header(path: Path, lines: list[tuple[int, str]], rows: list[list[str]]) -> None:
     if len(rows) > 1 and set(rows[0]).isdisjoint(name for row in rows[1:] for name in row):
         raise ValueError(
             f"{path}, line {lines[0][0]}: {lines[0][1]!r} is linked to nothing else, and may be a title or a "
-            "header. Make the first line a header that names the columns child and parent."
+            "header. Put a header that names the columns child and parent in its place."
         )
 
 
 def _decode(path: Path, encoding: str) -> str:
     data = path.read_bytes()
+    if data.startswith(GZIP_MARK):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is a damaged gzip file: {error}. Copy or compress it again.") from None
     encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), encoding)
     remedy = "Save it as UTF-8 text, or name its encoding, as in --encoding cp1252 or --encoding utf-16-le."
     try:

@@ -1,5 +1,6 @@
 """Each example runs briefly, and its readers and scores are checked on inputs with known answers."""
 
+import gzip
 import importlib
 import re
 import sys
@@ -153,6 +154,10 @@ SAVED_AS = {
     "decomposed accent": (TABBED + "cafe\u0301\tdrink\n").encode(),
     "quoted": 'Child, Parent\ncafé, drink\n"tea, green", drink\n"drink","food"\n'.encode(),
     "spreadsheet": "sep=;\nid;parent;child\n1;drink;café\n2;drink;tea, green\n3;food;drink\n4;;food\n;;".encode(),
+    "title": f"Drinks, as of May\nfood\n\nchild\tparent\n{TABBED}".encode(),
+    "padded title": "Menu;;\n;;\nparent;child;\ndrink;café;\ndrink;tea, green;\nfood;drink;".encode(),
+    "joined files": 2 * f"child\tparent\n{TABBED}".encode("utf-8-sig"),
+    "gzip": gzip.compress(TABBED.encode("utf-16")),
     "spaces": 'café   drink\n"tea, green" drink\n drink food \n'.encode(),
 }
 
@@ -179,6 +184,7 @@ def test_an_unmarked_encoding_is_asked_for(example, tmp_path, encoding):
         ("b,a\n\nc,b,a\n", "line 3: expected a child and a parent"),
         ("child,parent\ntea, green,drink\n", "line 2: expected a child and a parent"),
         ("from,to\nb,a\n", "line 1: .* header"),
+        ("c,b\nchild,parent\nb,a\n", "line 2: this header has the row .'c', 'b'. above"),
     ],
 )
 def test_an_ambiguous_edge_list_is_refused(example, tmp_path, text, message):
