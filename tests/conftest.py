@@ -1,3 +1,4 @@
+import contextlib
 import os
 import pathlib
 
@@ -8,7 +9,7 @@ REFERENCE_DATA = pathlib.Path(os.environ.get("TORCHMEB_DATA", pathlib.Path(__fil
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where the device tests put their tensors, such as cuda")
+    parser.addoption("--device", default="cpu", help="where the shared suite puts its tensors, such as cuda")
 
 
 def pytest_configure(config):
@@ -19,6 +20,13 @@ def pytest_configure(config):
 @pytest.fixture
 def device(request):
     return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture
+def on_device(device):
+    """Make the test's tensors and manifolds on the chosen device. The shared suite uses this throughout."""
+    with contextlib.nullcontext() if device.type == "cpu" else device:
+        yield
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 """The geometries of the shared suite, each with textbook formulas that owe nothing to torchmeb.
 
-A new geometry is tested by adding a row to CASES.
+A new geometry is tested by adding a row to CASES, and a new back end by adding one to KERNELS.
 """
 
 import dataclasses
@@ -20,7 +20,8 @@ def double(value):
 
 
 def randn(*shape, seed=0):
-    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    values = torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed), device="cpu")
+    return values.to(torch.get_default_device())
 
 
 def rotation(size):
@@ -51,7 +52,8 @@ class Case:
     def optimum(self, points, radii=0.0, nu=None):
         """The optimal radius, or the root of the soft objective, by SLSQP."""
         n, free = len(points), self.freedom
-        reach = lambda z: (self.distances(self.embed(double(z[:free])), points) + np.asarray(radii)) ** 2  # noqa: E731
+        radii = torch.as_tensor(radii, dtype=torch.float64).cpu().numpy()
+        reach = lambda z: (self.distances(self.embed(double(z[:free])), points) + radii) ** 2  # noqa: E731
         slacks = 0 if nu is None else n
         cost = np.r_[np.zeros(free), 1, np.full(slacks, 1 / ((nu or 1) * n))]
         start = np.r_[np.full(free, 0.01), 0, np.zeros(slacks)]
@@ -161,7 +163,7 @@ def bures_distance(x, y):
 
 
 def congruence(matrix):
-    return lambda points: matrix @ points @ matrix.mT
+    return lambda points: matrix.to(points.device) @ points @ matrix.to(points.device).mT
 
 
 def product(name, first, first_shape, second, second_shape):
@@ -301,8 +303,23 @@ EXACT_CASES = [case for case in CASES if case.exact]
 KERNEL_CASES = [case for case in CASES if case.kernel]
 
 TORCH, GEODESIC = torchmeb.Exact(backend="torch"), torchmeb.Geodesic(steps=60)
-EXACT_ROWS = [(case, torchmeb.Exact()) for case in EXACT_CASES] + [(case, TORCH) for case in KERNEL_CASES]
-ROWS = EXACT_ROWS + [(case, GEODESIC) for case in CASES]
+KINDS = ["hard", "nu", "radii", "geodesic"]
+KERNELS = {"numba": ["hard"]}
+"""The kinds of call that each family of kernels takes whole, and "groups" if it takes those too."""
+BACKEND_ROWS = [(case, "torch") for case in KERNEL_CASES] + [(case, "auto") for case in CASES]
+"""Where a kernel applies "auto" chooses it, so there the other back ends have rows of their own."""
+BACKENDS = sorted({backend for _, backend in BACKEND_ROWS})
+EXACT_ROWS = [(case, torchmeb.Exact(backend=backend)) for case, backend in BACKEND_ROWS if case.exact]
+GEODESIC_ROWS = [(case, dataclasses.replace(GEODESIC, backend=backend)) for case, backend in BACKEND_ROWS]
+ROWS = EXACT_ROWS + GEODESIC_ROWS
+
+
+def options_for(kind, backend, *shape):
+    """The arguments of one of the KINDS of call, for points of that leading shape."""
+    if kind == "geodesic":
+        return {"solver": dataclasses.replace(GEODESIC, backend=backend)}
+    extra = {"hard": {}, "nu": {"nu": 0.35}, "radii": {"radii": randn(*shape, seed=11).abs() / 9}}
+    return {"solver": torchmeb.Exact(backend=backend), **extra[kind]}
 
 
 def label(value):
@@ -311,4 +328,4 @@ def label(value):
         return value.name
     if isinstance(value, torchmeb.Exact):
         return f"exact-{value.backend}"
-    return "geodesic" if isinstance(value, torchmeb.Geodesic) else None
+    return f"geodesic-{value.backend}" if isinstance(value, torchmeb.Geodesic) else None

@@ -4,23 +4,30 @@ import geoopt
 import pytest
 import torch
 from geometries import (
+    BACKEND_ROWS,
+    BACKENDS,
     CASES,
     EXACT_CASES,
     EXACT_ROWS,
+    KINDS,
     LORENTZ,
     POINCARE,
     SPD,
-    TORCH,
     HalfPlane,
     double,
     into_ball,
     label,
     onto_hyperboloid,
+    options_for,
     randn,
 )
 
 import torchmeb
-from torchmeb import Geodesic, enclosing_ball, grouped_balls
+from torchmeb import Exact, Geodesic, enclosing_ball, grouped_balls
+
+pytestmark = pytest.mark.usefixtures("on_device")
+every_exact_row = pytest.mark.parametrize(("case", "solver"), EXACT_ROWS, ids=label)
+every_backend = pytest.mark.parametrize("backend", BACKENDS)
 
 
 def gradcheck(function, *inputs):
@@ -36,26 +43,28 @@ def gradient(ball, wrt):
     return torch.autograd.grad((ball.center * randn(*ball.center.shape, seed=5)).sum() + ball.radius.sum(), wrt)
 
 
-@pytest.mark.parametrize(("case", "solver"), EXACT_ROWS, ids=label)
+@every_exact_row
 def test_hard_balls_pass_gradcheck(case, solver):
     mask = randn(2, 7) > -1
     gradcheck(lambda points: enclosing_ball(points, case.manifold(), mask=mask, solver=solver), case.sample(2, 7))
 
 
-@pytest.mark.parametrize("case", EXACT_CASES, ids=label)
+@every_exact_row
 @pytest.mark.parametrize("nu", [0.05, 0.25, 0.45, 1.0])
-def test_soft_balls_pass_gradcheck(case, nu):
-    gradcheck(lambda points: enclosing_ball(points, case.manifold(), nu=nu), case.sample(3, 8))
+def test_soft_balls_pass_gradcheck(case, solver, nu):
+    gradcheck(lambda points: enclosing_ball(points, case.manifold(), nu=nu, solver=solver), case.sample(3, 8))
 
 
-@pytest.mark.parametrize("case", EXACT_CASES, ids=label)
-def test_balls_of_balls_pass_gradcheck(case):
-    radii = 0.01 + randn(2, 6).abs() / 6
-    gradcheck(lambda points, radii: enclosing_ball(points, case.manifold(), radii=radii), case.sample(2, 6), radii)
+@every_exact_row
+def test_balls_of_balls_pass_gradcheck(case, solver):
+    inputs = case.sample(2, 6), 0.01 + randn(2, 6).abs() / 6
+    gradcheck(lambda points, radii: enclosing_ball(points, case.manifold(), radii=radii, solver=solver), *inputs)
 
 
-@pytest.mark.parametrize("options", [{}, {"nu": 0.4}, {"radii": randn(12).abs()}], ids=["hard", "nu", "radii"])
-def test_groups_pass_gradcheck(options):
+@every_backend
+@pytest.mark.parametrize("kind", ["hard", "nu", "radii"])
+def test_groups_pass_gradcheck(kind, backend):
+    options = options_for(kind, backend, 12)
     index = torch.tensor([0, 3, 0, 0, 3, -1, 1, 0, 3, 0, 0, 3])
     gradcheck(lambda points: grouped_balls(points, index, POINCARE.manifold(), **options), POINCARE.sample(12))
 
@@ -88,12 +97,12 @@ LEARNABLE = {
 
 
 @pytest.mark.parametrize("name", LEARNABLE)
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"solver": TORCH}, {"nu": 0.35}, {"radii": randn(2, 8).abs() / 9}, {"solver": Geodesic(150)}],
-    ids=["default", "torch", "nu", "radii", "geodesic"],
-)
-def test_curvature_gradients_match_finite_differences(name, options):
+@pytest.mark.parametrize("kind", KINDS)
+@every_backend
+def test_curvature_gradients_match_finite_differences(name, kind, backend):
+    if name == "product" and backend != "auto":
+        pytest.skip("only one back end takes a product")
+    options = {"solver": Geodesic(150, backend=backend)} if kind == "geodesic" else options_for(kind, backend, 2, 8)
     manifold, embed = LEARNABLE[name][0](), LEARNABLE[name][1]
     exact = {key: value for key, value in options.items() if key != "solver"}
 
@@ -112,13 +121,13 @@ def test_curvature_gradients_match_finite_differences(name, options):
         assert found.item() == pytest.approx((above - below).item() / 2e-6, rel=1e-6, abs=1e-7)
 
 
-@pytest.mark.parametrize("case", EXACT_CASES, ids=label)
-def test_algorithm_one_gradients_approach_the_exact_ones(case):
+@pytest.mark.parametrize(("case", "backend"), [row for row in BACKEND_ROWS if row[0].exact], ids=label)
+def test_algorithm_one_gradients_approach_the_exact_ones(case, backend):
     points = case.sample(4, 15, seed=3).requires_grad_()
     (exact,) = gradient(enclosing_ball(points, case.manifold()), points)
     early, late = (
-        gradient(enclosing_ball(points, case.manifold(), solver=Geodesic(steps), check=False), points)[0]
-        for steps in (1, 400)
+        gradient(enclosing_ball(points, case.manifold(), solver=solver, check=False), points)[0]
+        for solver in (Geodesic(1, backend=backend), Geodesic(400, backend=backend))
     )
     assert (early - exact).norm() > 0.1 * exact.norm()
     assert (late - exact).norm() < 1e-7 * exact.norm()
@@ -135,7 +144,9 @@ def test_a_users_manifold_gets_the_gradients_of_its_twin():
     torch.testing.assert_close(by_unit, twin.radius.sum())
 
 
-@pytest.mark.parametrize("solver", [None, TORCH, Geodesic(50)], ids=label)
+@pytest.mark.parametrize(
+    "solver", [solver for name in BACKENDS for solver in (Exact(backend=name), Geodesic(50, backend=name))], ids=label
+)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
 @pytest.mark.parametrize("noise", [0, 1e-15, 1e-8])
 def test_a_degenerate_support_gives_a_valid_subgradient(solver, dtype, noise):

@@ -10,6 +10,7 @@ import torchmeb
 from torchmeb import BallWarning, Geodesic, Status, enclosing_ball
 from torchmeb.plot._path import trace_geodesic
 
+pytestmark = pytest.mark.usefixtures("on_device")
 RULES = ["auto", "harmonic", "constant", "adaptive", 0.05, 1, lambda k: 1 / (k + 2)]
 
 

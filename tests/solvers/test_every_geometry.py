@@ -1,20 +1,22 @@
-"""One suite over geometry x solver x dtype."""
+"""One suite over geometry x solver x back end x dtype."""
 
 import functools
 
 import numpy as np
 import pytest
 import torch
+from backend_log import only_backend
 from geometries import (
+    BACKEND_ROWS,
     CASES,
-    EXACT_CASES,
     EXACT_ROWS,
-    GEODESIC,
     KERNEL_CASES,
+    KERNELS,
+    KINDS,
     ROWS,
     SPD,
-    TORCH,
     label,
+    options_for,
     positive_definite,
     randn,
     soft_objective,
@@ -22,40 +24,47 @@ from geometries import (
 from operator_log import OperatorLog
 
 import torchmeb
-from torchmeb import Status, enclosing_ball
+from torchmeb import Exact, Geodesic, Status, enclosing_ball, grouped_balls
 
+pytestmark = pytest.mark.usefixtures("on_device")
 every_row = pytest.mark.parametrize(("case", "solver"), ROWS, ids=label)
 every_exact_row = pytest.mark.parametrize(("case", "solver"), EXACT_ROWS, ids=label)
 every_case = pytest.mark.parametrize("case", CASES, ids=label)
-every_exact_case = pytest.mark.parametrize("case", EXACT_CASES, ids=label)
+every_backend_row = pytest.mark.parametrize(("case", "backend"), BACKEND_ROWS, ids=label)
 SLSQP_ACCURACY = 1e-7
 
 
 @functools.cache
-def optimum(case, seed):
-    return case.optimum(case.sample(9, seed=seed))
+def optimum(case, seed, n=9, nu=None):
+    return case.optimum(case.sample(n, seed=seed), nu=nu)
+
+
+@functools.cache
+def balls_and_their_optimum(case):
+    points, radii = case.sample(7, seed=7), randn(7).abs() / 6
+    return points, radii, case.optimum(points, radii)
 
 
 @every_row
-def test_the_gap_brackets_an_independent_optimum(case, solver, device):
+def test_the_gap_brackets_an_independent_optimum(case, solver):
     points = torch.stack([case.sample(9, seed=seed) for seed in range(2)])
-    ball = enclosing_ball(points.to(device), case.manifold().to(device), solver=solver)
+    ball = enclosing_ball(points, case.manifold(), solver=solver)
     for seed in range(2):
         assert ball.radius[seed] - ball.gap[seed] <= optimum(case, seed) * (1 + 1e-14)
         assert ball.radius[seed] >= optimum(case, seed) - SLSQP_ACCURACY
-    limit = 0.25 if solver is GEODESIC else 1e-11
+    limit = 0.25 if isinstance(solver, Geodesic) else 1e-11
     assert (ball.gap <= limit * ball.radius).all()
 
 
 @every_row
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16], ids=str)
 def test_the_radius_is_the_distance_from_the_returned_centre(case, solver, dtype, device):
-    points, manifold = case.sample(3, 70, seed=1).to(dtype), case.manifold().to(device)
+    points, manifold = case.sample(3, 70, seed=1).to(dtype), case.manifold()
     if dtype != torch.float64 and not any("isp_" in name for name in manifold.state_dict()):
         manifold = manifold.float()  # these parameters are exact in float32, which can then work alone
     if dtype.itemsize == 2 and (points.dim() == 4 or "spd" in case.name):
         points = case.embed(randn(3, 70, case.freedom) / 2).to(dtype)  # stays definite after rounding
-    ball = enclosing_ball(points.to(device), manifold, solver=solver)
+    ball = enclosing_ball(points, manifold, solver=solver)
     assert ball.center.dtype == ball.radius.dtype == ball.gap.dtype == torch.promote_types(dtype, torch.float32)
     assert {value.device.type for value in vars(ball).values()} == {device.type}
     assert (ball.status == Status.OK).all()
@@ -64,10 +73,10 @@ def test_the_radius_is_the_distance_from_the_returned_centre(case, solver, dtype
         furthest = case.distances(center, own).max()
         assert furthest * (1 - 1e-14) <= radius
         assert radius <= furthest * (1 + accuracy)
-    assert (torchmeb.distance(ball.center[:, None], points.to(device), manifold) <= ball.radius[:, None]).all()
+    assert (torchmeb.distance(ball.center[:, None], points, manifold) <= ball.radius[:, None]).all()
     assert (ball.weights >= 0).all()
     torch.testing.assert_close(ball.weights.sum(-1), torch.ones_like(ball.radius))
-    if solver is not GEODESIC:
+    if isinstance(solver, Exact):
         assert (ball.gap <= accuracy * ball.radius).all()
 
 
@@ -80,10 +89,12 @@ def test_the_optimality_conditions_hold(case, solver, seed):
     assert 2 <= support.sum() <= case.freedom + 1
     np.testing.assert_allclose(case.distances(ball.center, points[support]), ball.radius.item(), rtol=1e-10)
     # Σ λ d² is stationary: along any curve, here towards a point, it changes in second order only.
-    here = (ball.weights[support].numpy() * case.distances(ball.center, points[support]) ** 2).sum()
+    here = (ball.weights[support].cpu().numpy() * case.distances(ball.center, points[support]) ** 2).sum()
     for point in points[:3]:
         near = ball.center + 1e-6 * (point - ball.center)
-        assert abs((ball.weights[support].numpy() * case.distances(near, points[support]) ** 2).sum() - here) < 1e-9
+        assert (
+            abs((ball.weights[support].cpu().numpy() * case.distances(near, points[support]) ** 2).sum() - here) < 1e-9
+        )
 
 
 @every_exact_row
@@ -102,17 +113,46 @@ def test_isometry_permutation_duplication_and_padding_change_nothing(case, solve
     close((padded.center, padded.radius, padded.weights[:, 12:]), (ball.center, ball.radius, ball.weights))
 
 
-@pytest.mark.parametrize("case", KERNEL_CASES, ids=label)
-@pytest.mark.parametrize("n", [2, 7, 100, 3000])
-def test_the_back_ends_agree(case, n):
-    points, mask = case.sample(8, n, seed=n).requires_grad_(), randn(8, n) > -1
-    compiled, tensors = (enclosing_ball(points, case.manifold(), mask=mask, solver=solver) for solver in (None, TORCH))
-    for name in ("center", "radius", "weights", "status"):
-        torch.testing.assert_close(getattr(compiled, name), getattr(tensors, name), rtol=1e-10, atol=1e-10)
-    for name in ("center", "radius"):
-        incoming = randn(*getattr(compiled, name).shape)
-        found = [torch.autograd.grad(getattr(ball, name), points, incoming, True) for ball in (compiled, tensors)]
-        torch.testing.assert_close(*found, rtol=1e-8, atol=1e-8)
+AGREEMENT_ROWS = [
+    (case, backend, kind, n, layout)
+    for backend, takes in KERNELS.items()
+    for case in KERNEL_CASES
+    for kind in KINDS
+    if kind in takes
+    for n in ([2, 7, 100, 3000] if kind == "hard" else [7, 100])
+    for layout in (["mask", "groups"] if "groups" in takes and n == 7 else ["mask"])
+]
+
+
+@pytest.mark.parametrize(("case", "backend", "kind", "n", "layout"), AGREEMENT_ROWS, ids=label)
+def test_the_back_ends_agree(case, backend, kind, n, layout, device):
+    if backend == "numba" and device.type != "cpu":
+        pytest.skip("Numba's kernels run on a CPU")
+    sets = 8
+    points, mask = case.sample(sets, n, seed=n).requires_grad_(), randn(sets, n) > -1
+
+    def results(backend):
+        if layout == "mask":
+            ball = enclosing_ball(points, case.manifold(), mask=mask, **options_for(kind, backend, sets, n))
+        else:
+            index = torch.where(mask, torch.arange(sets)[:, None], -1).flatten()
+            options = options_for(kind, backend, sets * n)
+            ball = grouped_balls(points.flatten(0, 1), index, case.manifold(), num_groups=sets, **options)
+        outputs = (ball.center, ball.radius)
+        return ball, [torch.autograd.grad(value, points, randn(*value.shape), True) for value in outputs]
+
+    with only_backend(backend) as passes:
+        ball, gradients = results(backend)
+    assert passes == ["solve", "pull_back", "pull_back"]
+    expected, expected_gradients = results("torch")
+    assert torch.equal(ball.status, expected.status)
+    if kind == "geodesic":  # exact ties are broken differently, so the iterates part
+        assert (ball.radius - ball.gap <= expected.radius).all()
+        assert (expected.radius - expected.gap <= ball.radius).all()
+        return
+    for name in ("center", "radius", "weights"):
+        torch.testing.assert_close(getattr(ball, name), getattr(expected, name), rtol=1e-10, atol=1e-10)
+    torch.testing.assert_close(gradients, expected_gradients, rtol=1e-8, atol=1e-8)
 
 
 @every_row
@@ -167,14 +207,14 @@ def test_a_point_off_the_manifold_is_named(case, solver):
     assert torchmeb.distance(points[1, 2], points[0, 0], case.manifold()).isnan().tolist() == [0, 0, 0, 1, 0]
 
 
-@every_exact_case
+@every_exact_row
 @pytest.mark.parametrize("nu", [0.25, 0.4, 1.0])
-def test_soft_balls_match_an_independent_optimum(case, nu, device):
+def test_soft_balls_match_an_independent_optimum(case, solver, nu):
     points = case.sample(8, seed=5)
-    ball = enclosing_ball(points.to(device), case.manifold().to(device), nu=nu)
+    ball = enclosing_ball(points, case.manifold(), nu=nu, solver=solver)
     distances, radius, gap = case.distances(ball.center, points), ball.radius.item(), ball.gap.item()
     objective = (radius**2 + np.maximum(distances**2 - radius**2, 0).sum() / (nu * 8)) ** 0.5
-    best = case.optimum(points, nu=nu)
+    best = optimum(case, 5, 8, nu)
     assert objective - gap <= best * (1 + 1e-14)
     assert objective == pytest.approx(best, abs=SLSQP_ACCURACY)
     assert objective == pytest.approx(soft_objective(distances, nu), rel=1e-12)
@@ -184,45 +224,43 @@ def test_soft_balls_match_an_independent_optimum(case, nu, device):
     assert ball.weights.max() <= 1 / (nu * 8) + 1e-15
 
 
-@every_exact_case
-def test_a_small_nu_is_the_hard_ball(case):
+@every_exact_row
+def test_a_small_nu_is_the_hard_ball(case, solver):
     points = case.sample(3, 10, seed=6)
-    hard = enclosing_ball(points, case.manifold())
+    hard = enclosing_ball(points, case.manifold(), solver=solver)
     for nu in (0.01, 0.1):
-        soft = enclosing_ball(points, case.manifold(), nu=nu)
+        soft = enclosing_ball(points, case.manifold(), nu=nu, solver=solver)
         torch.testing.assert_close((soft.center, soft.radius), (hard.center, hard.radius), rtol=1e-9, atol=1e-9)
 
 
-@every_case
-def test_balls_of_balls_match_an_independent_optimum(case, device):
-    points, radii = case.sample(7, seed=7), randn(7).abs() / 6
-    best = case.optimum(points, radii.numpy())
-    for solver in [torchmeb.Geodesic(200), torchmeb.Exact()][: 1 + case.exact]:
-        ball = enclosing_ball(points.to(device), case.manifold().to(device), radii=radii.to(device), solver=solver)
+@every_backend_row
+def test_balls_of_balls_match_an_independent_optimum(case, backend):
+    points, radii, best = balls_and_their_optimum(case)
+    for solver in [Geodesic(200, backend=backend), Exact(backend=backend)][: 1 + case.exact]:
+        ball = enclosing_ball(points, case.manifold(), radii=radii, solver=solver)
         assert ball.radius.item() == pytest.approx(
-            (case.distances(ball.center, points) + radii.numpy()).max(), rel=1e-11
+            (case.distances(ball.center, points) + radii.cpu().numpy()).max(), rel=1e-11
         )
         assert ball.radius - ball.gap <= best * (1 + 1e-14)
-        assert ball.gap <= (1e-10 if isinstance(solver, torchmeb.Exact) else 0.1) * ball.radius
+        assert ball.gap <= (1e-10 if isinstance(solver, Exact) else 0.1) * ball.radius
 
 
-@every_case
-def test_a_ball_that_holds_the_others_is_the_answer(case):
+@every_row
+def test_a_ball_that_holds_the_others_is_the_answer(case, solver):
     points = case.embed(randn(6, case.freedom) / 50).requires_grad_()
     radii = torch.tensor([0.1, 0.0, 1.2, 0.2, 0.3, 0.1], dtype=torch.float64, requires_grad=True)
-    for solver in [GEODESIC, None][: 1 + case.exact]:
-        ball = enclosing_ball(points, case.manifold(), radii=radii, solver=solver)
-        assert torch.equal(ball.center, points[2])
-        assert (ball.radius, ball.gap) == (1.2, 0)
-        by_points, by_radii = torch.autograd.grad(ball.radius, [points, radii])
-        assert not by_points.any()
-        assert by_radii.tolist() == [0, 0, 1, 0, 0, 0]
+    ball = enclosing_ball(points, case.manifold(), radii=radii, solver=solver)
+    assert torch.equal(ball.center, points[2])
+    assert (ball.radius, ball.gap) == (1.2, 0)
+    by_points, by_radii = torch.autograd.grad(ball.radius, [points, radii])
+    assert not by_points.any()
+    assert by_radii.tolist() == [0, 0, 1, 0, 0, 0]
 
 
 @every_case
-def test_distance_matches_the_textbook_formula(case, device):
+def test_distance_matches_the_textbook_formula(case):
     x, y = case.sample(3, 1, seed=8), case.sample(4, seed=9)
-    table = torchmeb.distance(x.to(device), y.to(device), case.manifold().to(device))
+    table = torchmeb.distance(x, y, case.manifold())
     np.testing.assert_allclose(table.cpu(), [case.distances(row[0], y) for row in x], rtol=1e-12)
     same = torchmeb.distance(y.requires_grad_(), y, case.manifold())
     assert not same.any()

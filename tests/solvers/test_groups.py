@@ -1,9 +1,11 @@
 import pytest
 import torch
-from geometries import GEODESIC, POINCARE, ROWS, label, randn
+from geometries import BACKENDS, KINDS, POINCARE, ROWS, label, options_for, randn
 from operator_log import OperatorLog
 
 from torchmeb import Status, enclosing_ball, grouped_balls
+
+pytestmark = pytest.mark.usefixtures("on_device")
 
 
 def check_against_single_balls(case, index, radii=None, **options):
@@ -26,14 +28,11 @@ def test_each_group_gets_its_own_ball(case, solver):
     check_against_single_balls(case, torch.tensor([3, 0, 3, -1, 1, 0, 3, 3, 0, 3]), solver=solver)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"nu": 0.3}, {"radii": randn(2030).abs()}, {"solver": GEODESIC}],
-    ids=["hard", "nu", "radii", "geodesic"],
-)
-def test_groups_of_very_different_sizes(options):
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_groups_of_very_different_sizes(kind, backend):
     index = torch.repeat_interleave(torch.tensor([2, 2000, 1, 7, 20]))[randn(2030).argsort()]
-    check_against_single_balls(POINCARE, index, **options)
+    check_against_single_balls(POINCARE, index, **options_for(kind, backend, 2030))
 
 
 def test_memory_follows_the_number_of_points():

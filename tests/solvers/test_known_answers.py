@@ -1,4 +1,4 @@
-"""Closed forms, and the answers published with public data."""
+"""Closed forms, and reference radii for public data."""
 
 import math
 
@@ -6,17 +6,21 @@ import geoopt
 import numpy as np
 import pytest
 import torch
-from geometries import TORCH, double, label, randn
+from geometries import BACKENDS, double, label, randn
 
 import torchmeb
 from torchmeb import Exact, Geodesic, Status, enclosing_ball
 
-both_back_ends = pytest.mark.parametrize("solver", [Exact(), TORCH], ids=label)
+pytestmark = pytest.mark.usefixtures("on_device")
+EXACT_SOLVERS = [Exact(backend=backend) for backend in BACKENDS]
+every_back_end = pytest.mark.parametrize("solver", EXACT_SOLVERS, ids=label)
 SPD = geoopt.SymmetricPositiveDefinite
+# Affine-invariant and log-Euclidean, for two classes of the R package Riemann's ERP covariances. None is published:
+# they come from a separate float64 prototype, and are good to 1e-9.
 ERP_RADII = {"LA": (5.104144496, 4.704805705), "RA": (5.507010413, 5.169962578)}
 
 
-@both_back_ends
+@every_back_end
 @pytest.mark.parametrize(("dtype", "accuracy"), [(torch.float64, 1e-14), (torch.float32, 1e-6)], ids=str)
 @pytest.mark.parametrize(
     ("points", "center", "radius"),
@@ -37,7 +41,7 @@ def test_small_awkward_sets(points, center, radius, dtype, accuracy, solver):
     assert ball.radius.item() == pytest.approx(radius, rel=accuracy, abs=0)
 
 
-@pytest.mark.parametrize("solver", [Exact(), TORCH, Geodesic(3)], ids=label)
+@pytest.mark.parametrize("solver", [*EXACT_SOLVERS, *[Geodesic(3, backend=name) for name in BACKENDS]], ids=label)
 @pytest.mark.parametrize("scale", [1e-300, 1e-170, 1e170, 1e300])
 def test_squares_may_be_out_of_range(scale, solver):
     ball = enclosing_ball(scale * double([[0, 0], [3, 4], [1, 1]]), solver=solver)
@@ -45,7 +49,7 @@ def test_squares_may_be_out_of_range(scale, solver):
     assert 2 * scale < ball.radius - ball.gap <= 2.5 * scale
 
 
-@both_back_ends
+@every_back_end
 @pytest.mark.parametrize("noise", [1e-5, 1e-8, 1e-13])
 def test_noisy_squares_end_certified(noise, solver):
     corners = double([[1, 1], [1, -1], [-1, 1], [-1, -1]]) + noise * randn(500, 4, 2)
@@ -54,7 +58,7 @@ def test_noisy_squares_end_certified(noise, solver):
     assert ((ball.radius - 2**0.5).abs() < 6 * noise).all()
 
 
-@both_back_ends
+@every_back_end
 def test_close_unit_vectors_in_float32(solver):
     points = torch.tensor([[1, 0, 0], [math.cos(1e-3), math.sin(1e-3), 0]])
     assert enclosing_ball(points, geoopt.Sphere(), solver=solver).radius.item() == pytest.approx(5e-4, rel=1e-3)
@@ -68,10 +72,10 @@ def test_multiples_of_the_identity(metric):
 
 
 @pytest.mark.reference_data
-@both_back_ends
+@every_back_end
 @pytest.mark.parametrize(
     ("name", "squared_radius"),
-    [
+    [  # as published with the test files of miniball (Fischer, Gärtner and Kutz)
         ("almost_cospherical_points_3", 1.0000000001506857),
         ("cocircular_points_small_radius_2", 3728702916375125),
         ("cube_10", 2.5),
@@ -82,7 +86,7 @@ def test_multiples_of_the_identity(metric):
 def test_published_euclidean_balls(name, squared_radius, solver, reference_data):
     words = (reference_data / "miniball" / f"{name}.data").read_text().split()
     n, width = int(words[0]), int(words[1])
-    points = np.array(words[2 : 2 + n * width], dtype=float).reshape(n, width)
+    points = double([float(word) for word in words[2 : 2 + n * width]]).reshape(n, width)
     ball = torchmeb.MinimalEnclosingBall(solver=solver)(points)
     assert ball.radius.item() ** 2 == pytest.approx(squared_radius, rel=1e-13)
     assert ball.gap <= 1e-13 * ball.radius
@@ -91,7 +95,7 @@ def test_published_euclidean_balls(name, squared_radius, solver, reference_data)
 @pytest.mark.reference_data
 @pytest.mark.parametrize(
     ("root", "count", "radius"),
-    [
+    [  # for gensim's trained embeddings at c = 1: from a separate float64 prototype, good to 1e-9, and not published
         ("mammal.n.01", 1182, 8.394363339),
         ("carnivore.n.01", 366, 7.823471752),
         ("dog.n.01", 190, 7.699855960),
@@ -101,13 +105,14 @@ def test_wordnet_subtrees(root, count, radius, reference_data):
     data = np.load(reference_data / "mammal_embeddings.npz")
     pairs = [line.split() for line in (reference_data / "mammal_closure.tsv").read_text().splitlines()]
     subtree = [root, *[child for child, ancestor in pairs if ancestor == root]]
-    points = torch.from_numpy(data["vectors"][np.isin(data["names"], subtree)])
+    points = torch.tensor(data["vectors"][np.isin(data["names"], subtree)])
     assert len(points) == count
-    for solver in (Exact(), TORCH):
+    for solver in EXACT_SOLVERS:
         ball = torchmeb.MinimalEnclosingBall(geoopt.PoincareBall(double(1.0)), solver=solver)(points.double())
         assert ball.radius.item() == pytest.approx(radius, abs=1e-9)
         assert ball.gap <= 1e-11 * radius
-    for solver, limit in ((Exact(), 3e-6), (TORCH, 3e-5), (Geodesic(), 0.05)):
+    in_float64 = [(Exact(), 3e-6)] if points.is_cpu else []
+    for solver, limit in [*in_float64, *[(solver, 3e-5) for solver in EXACT_SOLVERS], (Geodesic(), 0.05)]:
         ball = enclosing_ball(points, geoopt.Stereographic(-1.0), solver=solver)
         assert ball.radius.item() - ball.gap.item() - 1e-9 <= radius <= ball.radius.item() + 1e-9
         assert ball.gap <= limit
@@ -115,7 +120,7 @@ def test_wordnet_subtrees(root, count, radius, reference_data):
 
 def erp_class(reference_data, name):
     data = np.load(reference_data / "erp_covariances.npz")
-    return torch.from_numpy(data["covariances"][data["labels"] == name])
+    return torch.tensor(data["covariances"][data["labels"] == name])
 
 
 @pytest.mark.reference_data

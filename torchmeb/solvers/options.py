@@ -20,7 +20,8 @@ class Geodesic:
             min(1, 2/(k+1)), `"constant"` is Theorem 2's 1/√(2(steps+1)), and `"auto"` is the first on
             Hadamard spaces and the second elsewhere. `"adaptive"` takes the step that raises the lower bound
             most. A number in (0, 1], or a function of k that returns one, is used as it is.
-        tol: Stop once `gap` is at most this distance. `None` takes every step.
+        tol: Stop once `gap` is at most this distance. `None` takes every step. Gradients are those of the exact
+            ball of the points visited, so a loose `tol` that misses part of the support spoils them.
         backend: As for `Exact`.
     """
 
@@ -50,7 +51,9 @@ class Exact:
     """The optimal ball: by an active-set method at constant curvature, and by Newton's method elsewhere.
 
     Args:
-        tol: Stop once `gap` is at most this distance. `None` goes as far as the dtype allows.
+        tol: Stop once `gap` is at most this distance. `None` goes as far as the dtype allows. The centre's
+            gradient is only as good as the ball: a loose `tol` can stop on the wrong support, and `tol=0.1` has
+            given gradients 49% off. Leave it `None` to train through the centre.
         max_steps: The most pivots (active set) or Newton steps for one set. `None` is a generous bound.
         backend: `"numba"`, also called `"cpu"`, is the compiled kernels for constant curvature on a CPU. `"torch"`
             is batched tensor operations on any device. `"auto"` is a kernel wherever one applies.

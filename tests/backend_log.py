@@ -1,0 +1,30 @@
+"""Prove which back end did the work."""
+
+import contextlib
+from unittest import mock
+
+from torchmeb.solvers import select
+
+
+@contextlib.contextmanager
+def only_backend(name):
+    """Gives the list of passes that this back end makes. Any other's pass fails, and so does a declined set."""
+    passes = []
+
+    def logged(owner, method):
+        original = getattr(select.BACKENDS[owner], method)
+
+        def call(*arguments):
+            assert owner == name, f"{owner} ran in place of {name}"
+            passes.append(method)
+            return original(*arguments)
+
+        return mock.patch.object(select.BACKENDS[owner], method, call)
+
+    with contextlib.ExitStack() as stack:
+        for owner in select.BACKENDS:
+            stack.enter_context(logged(owner, "solve"))
+            stack.enter_context(logged(owner, "pull_back"))
+        for fallback in ("solve_parts", "pull_back_parts"):
+            stack.enter_context(mock.patch.object(select, fallback, side_effect=AssertionError(f"{name} declined")))
+        yield passes
