@@ -4,13 +4,13 @@ TORCH ?= torch==2.13.0
 DEVICE ?= cpu
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmark soak
+.PHONY: demo test lint docs hooks benchmark soak
 
 demo: .venv/plot
 	$(BIN)/python examples/demo.py
 
 test: .venv/test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --device $(DEVICE)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --device $(DEVICE) $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -19,6 +19,9 @@ lint: .venv/dev
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
+
+hooks: .venv/dev
+	$(BIN)/pre-commit install
 
 benchmark: .venv/benchmarks
 	$(BIN)/python -m benchmarks.speed --device $(DEVICE) $(ARGS)

@@ -8,6 +8,7 @@ import torch
 from comparison import print_table
 from quiet_lightning import quiet_lightning
 from torch import Tensor
+from tqdm import tqdm
 
 import torchmeb
 from torchmeb.lightning import RefitBalls
@@ -45,7 +46,7 @@ class Embedding(pl.LightningModule):
         items, labels = batch
         points = self.points[items]
         loss = self.radius(points, labels) + self.separation(points, labels)
-        self.log("loss", loss, prog_bar=True)
+        self.log("loss", loss)
         return {"loss": loss, "embeddings": points, "labels": labels}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -58,6 +59,20 @@ class Embedding(pl.LightningModule):
         return [f"{self.radius(self.points, labels):.3f}", f"{alone.sum()} of {len(labels)}"]
 
 
+class RunProgress(pl.Callback):
+    """One bar for the whole run. Lightning's own starts again at each epoch, which here is a single step."""
+
+    def on_train_start(self, trainer: pl.Trainer, *_) -> None:
+        self.bar = tqdm(total=trainer.max_epochs, unit="epoch")
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, *_) -> None:
+        self.bar.set_postfix(loss=trainer.callback_metrics["loss"].item(), refresh=False)
+        self.bar.update()
+
+    def on_train_end(self, *_) -> None:
+        self.bar.close()
+
+
 def train_embedding(epochs: int) -> None:
     labels = torch.arange(60) % 5
     model = Embedding(items=len(labels), classes=5)
@@ -65,11 +80,12 @@ def train_embedding(epochs: int) -> None:
     data = torch.utils.data.TensorDataset(torch.arange(len(labels)), labels)
     trainer = pl.Trainer(
         max_epochs=epochs,
-        callbacks=[RefitBalls("head")],
+        callbacks=[RefitBalls("head"), RunProgress()],
         accelerator="cpu",
         logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,
+        enable_progress_bar=False,
     )
     trainer.fit(model, torch.utils.data.DataLoader(data, batch_size=len(labels)))
     print_table([*rows, ["after", *model.report(labels)]])

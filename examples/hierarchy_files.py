@@ -108,7 +108,7 @@ def _refuse_unknown_header(path: Path, lines: list[tuple[int, str]], rows: list[
     if len(rows) > 1 and set(rows[0]).isdisjoint(name for row in rows[1:] for name in row):
         raise ValueError(
             f"{path}, line {lines[0][0]}: {lines[0][1]!r} is linked to nothing else, and may be a title or a "
-            "header. Put a header that names the columns child and parent in its place."
+            "header. Put a header that names the columns child and parent directly above the first edge."
         )
 
 

@@ -8,6 +8,9 @@ from torchmeb.spaces._owen_provan import Clade, Swap, swaps
 from torchmeb.spaces._phylo_tree import PhyloTree
 from torchmeb.spaces._space import GeodesicSpace, require_fraction
 
+# A branch on a geodesic comes from two norms, three products, two differences and a quotient.
+_ROUNDINGS = 8
+
 
 class BHVSpace(GeodesicSpace[PhyloTree]):
     """All trees on one set of taxa, a Hadamard space. A point is a `PhyloTree`.
@@ -54,7 +57,7 @@ class BHVSpace(GeodesicSpace[PhyloTree]):
 
     def rounding_error(self, points: Sequence[PhyloTree], /) -> float:
         """Each branch is rounded in proportion to its length, however close together the trees are."""
-        return 8 * sys.float_info.epsilon * max(_norm(tree, tree._lengths) for tree in points)
+        return _ROUNDINGS * sys.float_info.epsilon * max(_norm(tree, tree._lengths) for tree in points)
 
 
 def _norm(tree: PhyloTree, clades: Iterable[Clade]) -> float:

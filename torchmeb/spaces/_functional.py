@@ -60,6 +60,10 @@ def enclosing_ball(
         solver = Exact() if isinstance(space, MetricTree) else Geodesic()
 
     if isinstance(solver, Geodesic):
+        if solver.backend != "auto":
+            raise ValueError(
+                f'torchmeb.spaces runs in plain Python, so backend="{solver.backend}" does not apply. Leave it out.'
+            )
         for point, ball in iterates(points, space, solver):
             if callback is not None:
                 callback(point, ball)

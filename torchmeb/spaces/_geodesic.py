@@ -18,7 +18,7 @@ def iterates(
     point, weights = points[0], [1.0] + [0.0] * (len(points) - 1)
     target, first_radius = furthest(space, point, points)
     if first_radius == 0:
-        yield point, MetricBall(point, 0.0, 0.0, tuple(weights), 0, Status.OK)
+        yield point, MetricBall(center=point, radius=0.0, gap=0.0, weights=tuple(weights), steps=0, status=Status.OK)
         return
 
     error = error_bound(space, points, first_radius)
@@ -46,7 +46,7 @@ def iterates(
         status = Status.OK if reached or solver.tol is None else Status.STEP_LIMIT
         if not certificate.convex:
             status = Status.NONCONVEX
-        yield point, MetricBall(center, radius, gap, center_weights, k, status)
+        yield point, MetricBall(center=center, radius=radius, gap=gap, weights=center_weights, steps=k, status=status)
         if reached or k == solver.steps:
             return
 

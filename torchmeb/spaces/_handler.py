@@ -28,4 +28,4 @@ def handler_ball(points: Sequence[Hashable], tree: MetricTree, solver: Exact) ->
     weights[start] += 0.5
     weights[end] += 0.5
     status = Status.OK if solver.tol is None or gap <= solver.tol else Status.STEP_LIMIT
-    return MetricBall(center, radius, gap, tuple(weights), 1, status)
+    return MetricBall(center=center, radius=radius, gap=gap, weights=tuple(weights), steps=1, status=status)

@@ -5,11 +5,16 @@ import math
 import sys
 from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 from torchmeb.spaces._space import GeodesicSpace, require_fraction
 
-# A point as the vertex at or next below it, and its own distance from the root.
-_Place = tuple[int, Fraction]
+
+class _Place(NamedTuple):
+    vertex: int
+    """At the point, or next below it."""
+    depth: Fraction
+    """The point's own distance from the root."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,18 +81,18 @@ class MetricTree(GeodesicSpace[Hashable]):
     def distance(self, x: Hashable, y: Hashable, /) -> float:
         """The length of the path from `x` to `y`, correctly rounded."""
         start, end = self._place(x), self._place(y)
-        return float(start[1] + end[1] - 2 * self._turning_depth(start, end))
+        return float(start.depth + end.depth - 2 * self._turning_depth(start, end))
 
     def geodesic(self, x: Hashable, y: Hashable, t: float, /) -> Hashable:
         """The point at the fraction `t` of that path: a vertex, or an `EdgePoint` from the nearer vertex."""
         require_fraction(t)
         start, end = self._place(x), self._place(y)
         turn = self._turning_depth(start, end)
-        ascent, descent = start[1] - turn, end[1] - turn
+        ascent, descent = start.depth - turn, end.depth - turn
         travelled = Fraction(float(t)) * (ascent + descent)
         if travelled <= ascent:
-            return self._point_above(start[0], start[1] - travelled)
-        return self._point_above(end[0], turn + travelled - ascent)
+            return self._point_above(start.vertex, start.depth - travelled)
+        return self._point_above(end.vertex, turn + travelled - ascent)
 
     def rounding_error(self, points: Sequence[Hashable], /) -> float:
         """Only offsets are rounded, and a new one exceeds those of `points` by at most the set's width."""
@@ -106,7 +111,7 @@ class MetricTree(GeodesicSpace[Hashable]):
     def _place(self, point: Hashable) -> _Place:
         if not isinstance(point, EdgePoint):
             number = self._number(point)
-            return number, self._depths[number]
+            return _Place(number, self._depths[number])
         start, end = self._number(point.start), self._number(point.end)
         upper, lower = sorted((start, end))
         if upper == lower or self._parents[lower] != upper:
@@ -114,18 +119,18 @@ class MetricTree(GeodesicSpace[Hashable]):
         length, offset = float(self._depths[lower] - self._depths[upper]), float(point.offset)
         if not 0 <= offset <= length:
             raise ValueError(f"{point} is off its edge: the offset must lie in [0, {length}].")
-        return lower, self._depths[start] + Fraction(offset if start == upper else -offset)
+        return _Place(lower, self._depths[start] + Fraction(offset if start == upper else -offset))
 
     def _turning_depth(self, start: _Place, end: _Place) -> Fraction:
         """The depth of the highest point on the path between two places."""
         parents, jumps, levels = self._parents, self._jumps, self._levels
-        upper, lower = sorted((start[0], end[0]))
+        upper, lower = sorted((start.vertex, end.vertex))
         while levels[lower] > levels[upper]:
             lower = jumps[lower] if levels[jumps[lower]] >= levels[upper] else parents[lower]
         while lower != upper:
             moves = parents if jumps[lower] == jumps[upper] else jumps
             lower, upper = moves[lower], moves[upper]
-        return min(self._depths[upper], start[1], end[1])
+        return min(self._depths[upper], start.depth, end.depth)
 
     def _point_above(self, lower: int, depth: Fraction) -> Hashable:
         """The point at `depth` on the path from the vertex `lower` to the root."""

@@ -9,6 +9,10 @@ Point = TypeVar("Point")
 
 # A space that contradicts itself by this fraction of a distance has a mistake in it, not rounding.
 MISTAKE = 1e-3
+# What a short float64 formula for a distance or a geodesic may lose, in roundings of the set's width.
+_ROUNDINGS = 32
+# A trial geodesic takes three distances and one point, whose error enters two of them.
+_ERRORS_IN_TRIAL = 5
 
 
 class GeodesicSpace(abc.ABC, Generic[Point]):
@@ -63,7 +67,7 @@ def error_bound(space: GeodesicSpace[Point], points: Sequence[Point], width: flo
     if not 0 <= declared < math.inf:
         raise ValueError(f"{type(space).__name__}.rounding_error gave {declared}, but must be finite and not negative.")
     # One point and its copies are their own centre, with no arithmetic to go wrong.
-    return declared + 32 * math.ulp(width) if width else 0.0
+    return declared + _ROUNDINGS * math.ulp(width) if width else 0.0
 
 
 def check_geodesic(space: GeodesicSpace[Point], x: Point, y: Point, error: float) -> None:
@@ -71,7 +75,7 @@ def check_geodesic(space: GeodesicSpace[Point], x: Point, y: Point, error: float
     length = float(space.distance(x, y))
     quarter = space.geodesic(x, y, 0.25)
     behind, ahead = float(space.distance(x, quarter)), float(space.distance(quarter, y))
-    if not abs(behind - length / 4) + abs(ahead - 3 * length / 4) <= MISTAKE * length + 5 * error:
+    if not abs(behind - length / 4) + abs(ahead - 3 * length / 4) <= MISTAKE * length + _ERRORS_IN_TRIAL * error:
         raise ValueError(
             f"{type(space).__name__}.geodesic(x, y, 0.25) lies {behind:.6g} from x and {ahead:.6g} from y, "
             f"which are {length:.6g} apart. It must follow a shortest path from x at constant speed. "

@@ -8,7 +8,10 @@ from torchmeb.spaces._space import GeodesicSpace, require_fraction
 
 _Vector = tuple[float, float, float]
 
+# The paper's δ, by which it shrinks each cap and moves it outwards.
 _PAPER_DELTA = 17 / 200
+# Of a unit vector, through normalising it, the sines of an arc, and normalising again.
+_ROUNDINGS = 16
 # Wide enough for a unit vector on the rim that was rounded to float32.
 _TOLERANCE = 1e-6
 
@@ -78,7 +81,7 @@ class TwoCaps(GeodesicSpace[Sequence[float]]):
 
     def rounding_error(self, points: Sequence[Sequence[float]], /) -> float:
         """Coordinates are of size 1, however close together the points are."""
-        return 16 * sys.float_info.epsilon
+        return _ROUNDINGS * sys.float_info.epsilon
 
     def _unit_vector(self, point: Sequence[float]) -> _Vector:
         try:
