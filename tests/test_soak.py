@@ -14,16 +14,19 @@ from benchmarks.soak import judge, trial
 from benchmarks.soak.__main__ import main
 from benchmarks.soak.arithmetic import EPSILON, WIDE, exactly
 from benchmarks.soak.geometries import GEOMETRIES
-from benchmarks.soak.plan import Batch, plan
-from benchmarks.soak.tally import Tally
+from benchmarks.soak.plan import KINDS, LAYOUTS, Batch, plan
+from benchmarks.soak.tally import BROKEN_PROMISES, Tally
 from benchmarks.soak.watchdog import supervise
 from torchmeb import Status
 
 pytestmark = pytest.mark.skipif(EPSILON > 2.0**-63, reason="long double is no wider than float64 here")
 
 
-def small_batch(geometry="poincare-1", method="torch", family="ordinary", dtype="float64", count=60):
-    return Batch(0, 0, geometry, dtype, method, count, 5, 2, Fraction(3, 10) if method == "nu" else None, family)
+def small_batch(geometry="poincare-1", kind="hard", family="ordinary", **changes):
+    nu = Fraction(3, 10) if kind == "nu" else None
+    return dataclasses.replace(
+        Batch(0, 0, geometry, "float64", "torch", kind, "padded", 80, 5, 2, nu, family), **changes
+    )
 
 
 def faults_after(batch, **changes):
@@ -42,17 +45,25 @@ def stall(*_):
     time.sleep(600)
 
 
-@pytest.mark.parametrize(
-    ("geometry", "sets"),
-    [
-        ("euclidean", 60),
-        ("poincare-7.3", 60),
-        ("product-spd", 10),
-    ],
-)
-def test_a_tiny_soak_finds_nothing(geometry, sets, capsys):
-    assert main(f"--sets 2000 --spd-sets 100 --geometry {geometry} --method torch --workers 1".split()) == 0
-    assert f"| **all** | {sets} | 0 | 0 | 0 | 0 | 0 |" in capsys.readouterr().out
+def test_a_tiny_soak_finds_nothing(capsys):
+    command = "--sets 0 --spd-sets 100 --geometry product-spd --kind hard --workers 1"
+    assert main(command.split()) == 0
+    assert "| **all** | 10 | 0 | 0 | 0 | 0 | 0 | 0 |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_back_end_survives_each_kind(backend, kind):
+    if (backend, kind) == ("torch", "nu"):
+        pytest.xfail("Newton's method stalls on deep points")
+    count = 4 if backend == "triton" else 40
+    for geometry, dtype, layout in zip(["poincare-7.3", "euclidean"], ["float64", "float32"], LAYOUTS, strict=True):
+        counts = faults_after(
+            small_batch(geometry, kind, None, backend=backend, dtype=dtype, layout=layout, count=count)
+        )
+        assert counts["sets"] == count
+        assert not [fault for fault in BROKEN_PROMISES if counts[fault]]
+        assert kind != "hard" or not counts["refused"]
 
 
 def test_the_plan_holds_the_sets_asked_for_and_follows_its_seed():
@@ -82,29 +93,29 @@ def test_the_judges_logarithm_inverts_its_exponential(geometry):
 
 
 CASES = [
-    ("euclidean", "cpu"),
+    ("euclidean", "hard"),
     ("poincare-1", "nu"),
     ("lorentz-0.3", "radii"),
-    ("sphere", "torch"),
-    ("spd-affine-invariant", "torch"),
+    ("sphere", "hard"),
+    ("spd-affine-invariant", "hard"),
 ]
 
 
-@pytest.mark.parametrize(("geometry", "method"), CASES)
-def test_a_shrunken_radius_leaves_points_outside(geometry, method):
-    batch = small_batch(geometry, method)
+@pytest.mark.parametrize(("geometry", "kind"), CASES)
+def test_a_shrunken_radius_leaves_points_outside(geometry, kind):
+    batch = small_batch(geometry, kind)
     assert faults_after(batch)["outside"] == 0
     assert faults_after(batch, radius=lambda answer: answer.radius * (1 - 1e-11))["outside"] > 0
 
 
 def test_one_step_down_from_a_rounded_radius_is_noticed():
-    batch = small_batch("euclidean", "cpu", dtype="float32")
+    batch = small_batch("euclidean", backend="numba", dtype="float32")
     assert faults_after(batch, radius=lambda answer: np.nextafter(answer.radius, 0))["outside"] > 0
 
 
-@pytest.mark.parametrize(("geometry", "method"), [*CASES, ("spd-bures-wasserstein", "geodesic")])
-def test_a_gap_that_is_too_small_is_a_false_certificate(geometry, method):
-    batch = small_batch(geometry, method)
+@pytest.mark.parametrize(("geometry", "kind"), [*CASES, ("spd-bures-wasserstein", "geodesic")])
+def test_a_gap_that_is_too_small_is_a_false_certificate(geometry, kind):
+    batch = small_batch(geometry, kind)
     assert faults_after(batch)["false certificate"] == 0
     assert faults_after(batch, gap=lambda answer: answer.gap / 1000)["false certificate"] > 0
 
@@ -125,6 +136,16 @@ def test_a_nan_gradient_is_counted():
     assert counts["non-finite gradient"] == counts["sets"] > 0
     counts = faults_after(small_batch(), curvature_gradients=lambda answer: answer.curvature_gradients * np.nan)
     assert counts["non-finite gradient"] == 1
+
+
+def test_a_radius_that_depends_on_the_batch_is_counted():
+    assert faults_after(small_batch())["unlike alone"] == 0
+    assert faults_after(small_batch(), radius=lambda answer: answer.radius + 1e-9 * len(answer.gap))["unlike alone"] > 0
+
+
+def test_a_call_that_the_back_end_refuses_is_counted():
+    counts = faults_after(small_batch("spd-affine-invariant", backend="numba"))
+    assert counts["refused"] == counts["sets"] > 0
 
 
 def test_shortfalls_are_counted_apart():

@@ -16,6 +16,8 @@ def exactly(values):
 
 
 def dot(first, second):
+    if first.shape[-1] > 32:  # `sum` adds in pairs, so that its error hardly grows; einsum is quicker for short rows
+        return (first * second).sum(-1, keepdims=True)
     return np.einsum("...i,...i->...", first, second)[..., None]
 
 
@@ -32,12 +34,7 @@ def margin(points, curvature):
     """1 + κ‖y‖², in twice the precision wherever it cancels."""
     result = 1 + curvature * dot(points, points)
     close = result[..., 0] < 0.5
-    total = tail = WIDE(0)
-    for coordinate in points[close].T:
-        square, lost = _product(coordinate, coordinate)
-        larger, smaller = np.maximum(total, square), np.minimum(total, square)
-        total = larger + smaller
-        tail = tail + lost + (smaller - (total - larger))
+    total, tail = _sum_of_squares(points[close])
     scaled, lost = _product(curvature, total)
     result[close, 0] = (1 + scaled) + (lost + curvature * tail)
     return result
@@ -81,6 +78,18 @@ def svd(matrices):
     left, right = (part.mT.reshape(matrices.shape) for part in np.split(columns, 2, -1))
     values = norm(left.mT).mT
     return left / values, values, right
+
+
+def _sum_of_squares(rows):
+    """The rounded sums, and what the rounding lost. Neighbours are added in pairs until one term is left."""
+    terms, lost = _product(rows, rows)
+    tail = lost.sum(-1)
+    while terms.shape[-1] > 1:
+        terms = np.pad(terms, [(0, 0), (0, terms.shape[-1] % 2)])
+        larger, smaller = np.maximum(terms[:, ::2], terms[:, 1::2]), np.minimum(terms[:, ::2], terms[:, 1::2])
+        terms = larger + smaller
+        tail += (smaller - (terms - larger)).sum(-1)
+    return terms[:, 0], tail
 
 
 def _product(first, second):

@@ -38,6 +38,9 @@ class Product(Space):
     def contains(self, points, eps):
         return np.all([factor.contains(part, eps) for factor, _, part in self._each(points)], 0)
 
+    def units(self, rng, count):
+        return np.concatenate([factor.units(rng, count) for factor in self.factors], -1)
+
     def place(self, rng, placement, count, eps):
         """Half of the sets are round. The rest have each factor's own size, which may differ by 1e30."""
         bases, sizes = [], []

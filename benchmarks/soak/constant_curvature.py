@@ -65,6 +65,11 @@ class Stereographic(Curved):
     def __init__(self, manifold, dimension):
         super().__init__(manifold, dimension, manifold.k.item(), np.zeros(dimension))
 
+    def deep(self, rng, count, eps):
+        if self.curvature > 0:
+            return self.wide(rng, count)
+        return -np.log(eps) * self.length * rng.uniform(0.4, 1, (count, 1))
+
     def conformal(self, points):
         """The stereographic coordinates y, and 1 + κ‖y‖²."""
         return points, margin(points, self.curvature)
@@ -105,7 +110,10 @@ class Lorentz(Stereographic):
 
     def __init__(self, manifold, dimension):
         self.k = WIDE(manifold.k.item())
-        Curved.__init__(self, manifold, dimension, -1 / self.k, np.sqrt(self.k) * np.eye(dimension + 1)[0])
+        Curved.__init__(self, manifold, dimension, -1 / self.k, np.sqrt(self.k) * np.eye(1, dimension + 1)[0])
+
+    def deep(self, rng, count, eps):
+        return self.length * rng.uniform(15, 45, (count, 1))
 
     def conformal(self, points):
         scale = 1 + self._height(points[..., 1:]) / self.length
@@ -141,7 +149,7 @@ class Sphere(Curved):
     """A point is its direction."""
 
     def __init__(self, dimension):
-        super().__init__(geoopt.Sphere(), dimension, 1, np.eye(dimension + 1)[0])
+        super().__init__(geoopt.Sphere(), dimension, 1, np.eye(1, dimension + 1)[0])
 
     def view(self, base, points):
         base, points = unit(base), unit(points)

@@ -44,6 +44,18 @@ def _diameter(rng, shape):
     return vectors
 
 
+def _sparse(rng, shape):
+    """About three coordinates of each point are not zero."""
+    return rng.normal(size=shape) * (rng.random(shape) < 3 / (shape[2] + 3))
+
+
+def _repeated(rng, shape):
+    """One large coordinate and copies of another, so that the roundings of a long sum all lean one way."""
+    vectors = np.repeat(rng.normal(size=(*shape[:2], 1)), shape[2], -1)
+    vectors[..., 0] = 20 * rng.normal(size=shape[:2])
+    return vectors
+
+
 PATTERNS = {
     "gaussian": _gaussian,
     "duplicates": _duplicates,
@@ -51,8 +63,10 @@ PATTERNS = {
     "cospherical": _cospherical,
     "collinear": _collinear,
     "diameter": _diameter,
+    "sparse": _sparse,
+    "repeated": _repeated,
 }
-PLACEMENTS = ("ordinary", "boundary", "wide", "close", "tiny", "huge")
+PLACEMENTS = ("ordinary", "boundary", "wide", "close", "tiny", "huge", "deep", "graded")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +97,9 @@ def draw(rng, space, count, n, dtype, with_radii):
 
     reach = norm(vectors).max(1, keepdims=True, initial=0.5)
     reach = np.where((patterns == "lattice")[:, None, None], 2 ** np.ceil(np.log2(reach)), reach)
-    points = space.exp(planted[:, None], vectors / reach * sizes[:, None]).astype(dtype)
+    points = space.exp(planted[:, None], vectors / reach * sizes[:, None])
+    units = np.where((placements == "graded")[:, None], space.units(rng, count), 1)
+    points, planted = (points * units[:, None]).astype(dtype), planted * units
     # Rounding pushes some points off the manifold. A copy of another point takes their place.
     valid = space.contains(points.astype(WIDE), eps)
     spare = np.where(valid.any(1)[:, None], points[np.arange(count), valid.argmax(1)], space.origin)

@@ -14,6 +14,8 @@ DIGITS = 200
 """The textbook formulas lose half of them, on top of the 60 between the scales of one set."""
 ROUNDINGS = 64
 """The modest multiple of one rounding's cost that a gap, or the judge's own error, may reach."""
+SOFT_RADIUS_ERROR = 1e-6
+"""Relative. A soft radius is of first order in the centre's error, where the certified objective is of second."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,8 +30,11 @@ class Answer:
     curvature_gradients: np.ndarray
 
 
-def judge(batch, space, sets, answer, hint):
-    """For each kind of fault, which sets have it. The search for the optimum starts from `hint`."""
+def judge(batch, space, sets, answer, hint, alone):
+    """For each kind of fault, which sets have it.
+
+    The search for the optimum starts from `hint`. `alone` maps some sets to their answers in a batch of one.
+    """
     center, radius, gap = (value.astype(WIDE) for value in (answer.center, answer.radius, answer.gap))
     view = space.view(center[:, None], sets.points.astype(WIDE))
     reaches, doubt = _reaches(view, center, sets)
@@ -48,15 +53,27 @@ def judge(batch, space, sets, answer, hint):
     gradients = accepted & ~np.isfinite(answer.gradients).all(-1)
     if not gradients.any():  # the curvature's gradient is one sum over the batch, so it counts once
         gradients[0] = not np.isfinite(answer.curvature_gradients).all()
-    exact_and_done = (answer.status == Status.OK) & (batch.method != "geodesic")
+    exact_and_done = (answer.status == Status.OK) & (batch.kind != "geodesic")
+    promised = _promised_gap(batch, space, sets, center, view)
     return {
         "outside": outside,
         "false certificate": false,
         "non-finite gradient": gradients,
+        "unlike alone": _unlike_alone(batch, answer, alone, promised),
         "invalid": ~accepted,
         "step limit": answer.status == Status.STEP_LIMIT,
-        "loose gap": exact_and_done & (gap > _promised_gap(batch, space, sets, center, view)),
+        "loose gap": exact_and_done & (gap > promised),
     }
+
+
+def _unlike_alone(batch, answer, alone, promised):
+    """Sets whose radius depends on their batch. A nonconvex search is local, so rounding may steer it."""
+    unlike = np.zeros(len(promised), bool)
+    for i, own in alone.items():
+        if Status.NONCONVEX not in (answer.status[i], own.status[0]):
+            tolerance = promised[i] + (SOFT_RADIUS_ERROR * answer.radius[i] if batch.nu else 0)
+            unlike[i] = abs(answer.radius[i] - own.radius[0]) > tolerance
+    return unlike
 
 
 def _reaches(view, center, sets):
@@ -112,7 +129,7 @@ def _false_certificates(batch, space, sets, answer, hint, view, measurable):
 
 def _promised_gap(batch, space, sets, center, view):
     reach = (sets.mask * (view.distances[..., 0] + sets.radii)).max(-1)
-    direct = batch.geometry in CONSTANT_CURVATURE and batch.method in ("cpu", "torch")
+    direct = batch.geometry in CONSTANT_CURVATURE and batch.kind == "hard"
     rounding = np.finfo(batch.dtype).eps * (reach + space.blur(center)[:, 0])
     conditioning = np.finfo(float).eps * (sets.mask * view.fragility[..., 0]).max(-1)
     return np.maximum((1e-11 if direct else 1e-10) * reach, ROUNDINGS * (rounding + conditioning))

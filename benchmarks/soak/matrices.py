@@ -24,7 +24,7 @@ class PositiveDefinite(Factor):
 
     def contains(self, points, eps):
         """Definite by a margin that rounding the entries cannot use up."""
-        return 8 * eps * self.sensitivity(points)[..., 0] < 1
+        return 32 * eps * self.sensitivity(points)[..., 0] < 1
 
     def remote(self, rng, count, eps):
         condition = min(1e10, 0.01 / eps) ** rng.uniform(0.3, 1, (count, 1, 1))
@@ -33,6 +33,11 @@ class PositiveDefinite(Factor):
         # Ill-conditioned by the units of its channels, or in general position.
         graded = roots.mT @ (np.eye(self.size) + 0.2 * rng.normal(size=roots.shape))
         return _gram(np.where(rng.random((count, 1, 1)) < 0.3, graded, roots).astype(WIDE))
+
+    def units(self, rng, count):
+        """As far apart as a magnetometer's tesla and a channel of order one."""
+        channels = 10.0 ** -rng.choice([0, 2, 5, 11, 13], (count, self.size, 1))
+        return _gram(channels.astype(WIDE))
 
     def wide(self, rng, count):
         return rng.uniform(2, 13, (count, 1))
@@ -99,9 +104,7 @@ class LogEuclidean(PositiveDefinite):
         return mpmath.mnorm(first - second, "f")
 
     def blur(self, points):
-        root = self.root(points)
-        size = norm(_flat(root))
-        return (size * norm(_flat(inverse(root)))) ** 2 + 2 * self.size**0.5 * np.abs(np.log(size))
+        return self.sensitivity(points) + norm(self._logarithm(points))
 
     def _logarithm(self, points):
         axes, values, _ = svd(self.root(points))
@@ -117,7 +120,9 @@ class BuresWasserstein(PositiveDefinite):
         super().__init__(torchmeb.BuresWasserstein(), size)
 
     def view(self, base, points):
-        (axes, values, _), roots = svd(self.root(base)), self.root(points)
+        # Roots with orthogonal columns keep small channels apart from large ones in their product.
+        (axes, values, _), (own_axes, own_values, _) = svd(self.root(base)), svd(self.root(points))
+        roots = own_axes * own_values
         left, _, right = svd((axes * values).mT @ roots)
         offsets = roots @ right @ left.mT - axes * values
         # (Sσ)σ + σ(Sσ)ᵀ = Sσ² + σ²S, which avoids a division by the smallest σ.

@@ -4,20 +4,61 @@ import dataclasses
 import itertools
 import math
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.soak.geometries import CONSTANT_CURVATURE, SPD_AND_PRODUCTS
 
 DTYPES = ("float64", "float32")
-METHODS = {"cpu": 0.6, "torch": 0.35, "nu": 0.015, "radii": 0.015, "geodesic": 0.02}
-"""Each one's share of the constant-curvature sets. The first two are `Exact`'s back ends."""
-NEWTON_METHODS = {"torch": 0.64, "nu": 0.12, "radii": 0.12, "geodesic": 0.12}
+BACKENDS = ("numba", "torch", "triton")
+KINDS = ("hard", "nu", "radii", "geodesic")
+LAYOUTS = ("padded", "grouped")
+GROUPED_SHARE = 0.25
 
-# (n, dimension or matrix size, most sets in a batch)
-SIZES = [(2, 1, 1000), (3, 2, 2000), (4, 3, 2000), (5, 1, 1000), (6, 2, 2000), (8, 3, 2000), (12, 2, 1000)]
-SIZES += [(7, 12, 500), (16, 5, 500), (30, 3, 300), (64, 16, 30), (3000, 4, 4)]
-NEWTON_SIZES = [(2, 2, 120), (3, 3, 120), (5, 2, 120), (8, 3, 120), (20, 2, 60), (10, 5, 20), (1000, 2, 2)]
+
+class Size(NamedTuple):
+    n: int
+    dimension: int
+    """Of the space, or the side of a matrix."""
+    most_sets: int
+    """In one batch."""
+
+
+class Section(NamedTuple):
+    """A part of the soak that has its own count of sets."""
+
+    geometries: dict
+    shares: dict[tuple[str, str], float]
+    """The share of the sets for each back end and kind. Slow ones get fewer."""
+    sizes: list[Size]
+
+
+def _shares(backend, *shares):
+    return {(backend, kind): share for kind, share in zip(KINDS, shares, strict=True)}
+
+
+def _sizes(*rows):
+    return [Size(*row) for row in rows]
+
+
+CONSTANT = Section(
+    CONSTANT_CURVATURE,
+    _shares("numba", 0.45, 0.08, 0.08, 0.03) | _shares("torch", 0.31, 0.015, 0.015, 0.02),
+    _sizes((2, 1, 1000), (3, 2, 2000), (4, 3, 2000), (5, 1, 1000), (6, 2, 2000), (8, 3, 2000), (12, 2, 1000))
+    + _sizes((7, 12, 500), (16, 5, 500), (30, 3, 300), (64, 16, 30), (3000, 4, 4))
+    + _sizes((8, 512, 8), (2, 2048, 8), (3, 16384, 2)),
+)
+NEWTON = Section(
+    SPD_AND_PRODUCTS,
+    _shares("torch", 0.64, 0.12, 0.12, 0.12),
+    _sizes((2, 2, 120), (3, 3, 120), (5, 2, 120), (8, 3, 120), (20, 2, 60), (10, 5, 20), (1000, 2, 2)),
+)
+INTERPRETED = Section(
+    CONSTANT_CURVATURE,
+    _shares("triton", 0.5, 0.2, 0.2, 0.1),
+    _sizes((2, 1, 8), (3, 2, 8), (6, 2, 8), (8, 3, 8), (7, 12, 4), (30, 3, 4), (4, 512, 2)),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +67,9 @@ class Batch:
     number: int
     geometry: str
     dtype: str
-    method: str
+    backend: str
+    kind: str
+    layout: str
     count: int
     n: int
     dimension: int
@@ -35,20 +78,20 @@ class Batch:
     """Keep only this pattern or placement, of the very sets that the whole batch has."""
 
 
-def plan(seed, constant_sets, newton_sets):
+def plan(seed, constant_sets, newton_sets, triton_sets=0):
     """Batches that hold at least so many sets."""
-    rng, batches = np.random.default_rng(seed), []
-    for total, geometries, methods, sizes in (
-        (constant_sets, CONSTANT_CURVATURE, METHODS, SIZES),
-        (newton_sets, SPD_AND_PRODUCTS, NEWTON_METHODS, NEWTON_SIZES),
-    ):
-        for geometry, dtype, method in itertools.product(geometries, DTYPES, methods):
-            left = math.ceil(total * methods[method] / len(geometries) / len(DTYPES))
-            most = math.ceil(left / (3 if methods[method] > 0.3 else 1))  # so that a short run mixes sizes too
+    batches = []
+    for total, section in ((constant_sets, CONSTANT), (newton_sets, NEWTON), (triton_sets, INTERPRETED)):
+        rng = np.random.default_rng(seed)
+        for geometry, dtype, (backend, kind) in itertools.product(section.geometries, DTYPES, section.shares):
+            left = math.ceil(total * section.shares[backend, kind] / len(section.geometries) / len(DTYPES))
+            most = math.ceil(left / (3 if kind == "hard" else 1))  # so that a short run mixes sizes too
             while left:
-                n, dimension, count = sizes[rng.integers(len(sizes))]
-                count = min(count, most, left)
-                nu = Fraction(int(rng.choice([1, 2, 3, 5, 10])), 10) if method == "nu" else None
-                batches.append(Batch(seed, len(batches), geometry, dtype, method, count, n, dimension, nu))
+                size = section.sizes[rng.integers(len(section.sizes))]
+                count = min(size.most_sets, most, left)
+                layout = "grouped" if rng.random() < GROUPED_SHARE else "padded"
+                nu = Fraction(int(rng.choice([1, 2, 3, 5, 10])), 10) if kind == "nu" else None
+                call = (geometry, dtype, backend, kind, layout)
+                batches.append(Batch(seed, len(batches), *call, count, size.n, size.dimension, nu))
                 left -= count
     return batches

@@ -48,6 +48,10 @@ class Space(abc.ABC):
     def contains(self, points, eps):
         return np.isfinite(points).all(-1)
 
+    def units(self, rng, count):
+        """`(count, width)` factors for the coordinates, which give each channel of a matrix its own unit."""
+        return np.ones((count, len(self.origin)), WIDE)
+
     @abc.abstractmethod
     def place(self, rng, placement, count, eps):
         """A centre and a size for each of `count` sets, in a dtype of that epsilon."""
@@ -64,6 +68,10 @@ class Factor(Space):
     def wide(self, rng, count):
         """Radii at which curvature dominates."""
 
+    def deep(self, rng, count, eps):
+        """Radii that take points as far from the origin as their coordinates can go."""
+        return self.wide(rng, count)
+
     @abc.abstractmethod
     def magnified(self, base, size, factor):
         """The placement under a change of units, where the space has one."""
@@ -78,6 +86,8 @@ class Factor(Space):
             return self.remote(rng, count, eps), size
         if placement == "wide":
             return base, self.wide(rng, count)
+        if placement == "deep":
+            return base, self.deep(rng, count, eps)
         if placement == "close":
             return base, size * np.where(central, 1e-30, eps ** rng.uniform(0.3, 1, (count, 1)))
-        return self.magnified(base, size, {"ordinary": 1.0, "tiny": 1e-30, "huge": 1e30}[placement])
+        return self.magnified(base, size, {"tiny": 1e-30, "huge": 1e30}.get(placement, 1.0))

@@ -4,8 +4,8 @@ import collections
 
 from benchmarks.soak.watchdog import Failure
 
-BROKEN_PROMISES = ("hang", "crash", "outside", "false certificate", "non-finite gradient")
-SHORTFALLS = ("invalid", "step limit", "loose gap")
+BROKEN_PROMISES = ("hang", "crash", "outside", "false certificate", "non-finite gradient", "unlike alone")
+SHORTFALLS = ("invalid", "step limit", "loose gap", "refused")
 COLUMNS = ("sets", *BROKEN_PROMISES, *SHORTFALLS)
 
 
@@ -18,7 +18,8 @@ class Tally:
 
     def add(self, batch, result):
         row = self.rows[batch.geometry]
-        where = f"batch {batch.number} ({batch.geometry}, {batch.dtype}, {batch.method}, n = {batch.n})"
+        call = f"{batch.geometry}, {batch.dtype}, {batch.backend}, {batch.kind}, {batch.layout}"
+        where = f"batch {batch.number} ({call}, n = {batch.n}, d = {batch.dimension})"
         if isinstance(result, Failure):
             row[result.kind] += 1
             self.findings.append(f"{result.kind}: {where}: {result.detail}")

@@ -17,27 +17,18 @@ def draw(batch):
     space = GEOMETRIES[batch.geometry](batch.dimension)
     rng = np.random.default_rng([batch.seed, batch.number])
     with np.errstate(all="ignore"):
-        sets = families.draw(rng, space, batch.count, batch.n, batch.dtype, batch.method == "radii")
+        sets = families.draw(rng, space, batch.count, batch.n, batch.dtype, batch.kind == "radii")
     return space, sets if batch.family is None else sets[(sets.families == batch.family).any(-1)]
 
 
 def ask(batch, space, sets, differentiate=True):
     points = torch.tensor(np.where(sets.mask[..., None], sets.points, np.nan), requires_grad=differentiate)
-    radii = torch.tensor(sets.radii, requires_grad=differentiate) if batch.method == "radii" else None
-    if batch.method == "geodesic":
-        solver = torchmeb.Geodesic(steps=100, step_size=STEP_SIZES[batch.number % len(STEP_SIZES)])
-    else:
-        solver = torchmeb.Exact(backend=batch.method if batch.method in ("cpu", "torch") else "auto")
+    radii = torch.tensor(sets.radii, requires_grad=differentiate) if batch.kind == "radii" else None
+    options = {"nu": batch.nu and float(batch.nu), "solver": _solver(batch), "check": False}
+    solve = _grouped if batch.layout == "grouped" else torchmeb.enclosing_ball
     with torch.set_grad_enabled(differentiate):
-        ball = torchmeb.enclosing_ball(
-            points.unflatten(-1, space.shape),
-            space.manifold,
-            mask=torch.tensor(sets.mask),
-            radii=radii,
-            nu=batch.nu and float(batch.nu),
-            solver=solver,
-            check=False,
-        )
+        shaped = points.unflatten(-1, space.shape)
+        ball = solve(shaped, space.manifold, mask=torch.tensor(sets.mask), radii=radii, **options)
     center, gradients, shared = ball.center.flatten(1), np.zeros((len(points), 0)), np.zeros(0)
     if differentiate:
         inputs = [points] if radii is None else [points, radii]
@@ -55,11 +46,41 @@ def run(batch, ask=ask):
     space, sets = draw(batch)
     if not len(sets.points):
         return sets.families, {}
-    answer = hint = ask(batch, space, sets)
-    if batch.dtype != "float64" or batch.method == "geodesic":
+    try:
+        answer = hint = ask(batch, space, sets)
+    except ValueError as error:
+        if not str(error).startswith(f'backend="{batch.backend}" cannot'):
+            raise
+        return sets.families, {"refused": np.ones(len(sets.points), bool)}
+    if batch.dtype != "float64" or batch.kind == "geodesic":
         # A sharper start for the judge's search. It takes nothing of it on trust.
-        exact = dataclasses.replace(batch, method="radii" if batch.method == "radii" else "auto")
+        exact = dataclasses.replace(batch, backend="auto", kind=batch.kind.replace("geodesic", "hard"))
         widened = dataclasses.replace(sets, points=sets.points.astype(np.float64))
         hint = ask(exact, space, widened, differentiate=False)
     with np.errstate(all="ignore"):
-        return sets.families, judge(batch, space, sets, answer, hint)
+        alone = {i: ask(batch, space, sets[[i]], differentiate=False) for i in _to_solve_alone(batch, answer)}
+        return sets.families, judge(batch, space, sets, answer, hint, alone)
+
+
+def _solver(batch):
+    if batch.kind != "geodesic":
+        return torchmeb.Exact(backend=batch.backend)
+    steps = 10 if batch.backend == "triton" else 100  # the interpreter is slow
+    return torchmeb.Geodesic(steps, STEP_SIZES[batch.number % len(STEP_SIZES)], backend=batch.backend)
+
+
+def _grouped(points, manifold, mask, radii, **options):
+    """The same sets as groups, interleaved: the first points of all the sets come first."""
+    count, n = mask.shape
+    index = torch.where(mask, torch.arange(count).unsqueeze(-1), -1).T.flatten()
+    radii = None if radii is None else radii.T.flatten()
+    points = points.transpose(0, 1).flatten(0, 1)
+    ball = torchmeb.grouped_balls(points, index, manifold, num_groups=count, radii=radii, **options)
+    return dataclasses.replace(ball, weights=ball.weights.view(n, count).T)
+
+
+def _to_solve_alone(batch, answer):
+    """The last set, and the one with the widest gap. Algorithm 1 is left out, as rounding breaks its ties."""
+    if batch.kind == "geodesic" or len(answer.gap) == 1:
+        return set()
+    return {len(answer.gap) - 1, int(np.nan_to_num(answer.gap / answer.radius).argmax())}
