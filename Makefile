@@ -4,6 +4,11 @@ TORCH ?= torch==2.13.0
 DEVICE ?= cpu
 BIN := .venv/bin
 
+# A CPU build of torch brings no Triton, so the tests name the one that goes with the default TORCH.
+ifeq ($(TORCH),torch==2.13.0)
+.venv/test .venv/dev .venv/benchmarks: TRITON := "triton==3.7.1; sys_platform == 'linux'"
+endif
+
 .PHONY: demo test lint docs hooks benchmark soak
 
 demo: .venv/plot
@@ -32,5 +37,5 @@ soak: .venv/test
 # A stamp for each installed extra.
 .venv/%: pyproject.toml
 	test -d .venv || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet "$(TORCH)" $(TRITON) --editable ".[$*]"
 	touch $@
