@@ -14,7 +14,7 @@ from torchmeb._numerics.dtypes import without_autocast
 from torchmeb._numerics.modes import is_transformed
 from torchmeb._scale import exchange
 from torchmeb._scale.candidates import common_settings
-from torchmeb._scale.ranks import Ranks
+from torchmeb._scale.ranks import Ranks, uncompiled
 from torchmeb.ball import Ball, Status
 from torchmeb.geometry.recognition import describe
 from torchmeb.solvers.options import Solver
@@ -112,7 +112,7 @@ def _balls(
     if ranks.size == 1:
         return local(points)
     # The number of rounds depends on the data, so a compiled caller must leave its graph.
-    ball, problem = torch.compiler.disable(_across_ranks)(ranks, local, points)
+    ball, problem = uncompiled(_across_ranks)(ranks.follow(points), local, points)
     if check:  # only warnings are left, which need no points
         checking.report(ball, problem, ball.center, None, None, [])
     return ball
@@ -146,15 +146,12 @@ def _across_ranks(ranks: Ranks, local: "functools.partial[Ball]", points: Any) -
         problem = dataclasses.replace(problem, groups=max(counts))
         with without_autocast(shard.points.device):
             ball = exchange.solve(ranks, shard, manifold, problem, any(wishes))
-    if batch is not None:
-        weights = ball.weights.reshape(shard.ball.weights.shape)
-        ball = Ball(
-            *[
-                weights if value is ball.weights else value.reshape((*batch, *value.shape[1:]))
-                for value in vars(ball).values()
-            ]
-        )
-    return ball, problem
+    return ball if batch is None else _shaped_like(shard.ball, ball), problem
+
+
+def _shaped_like(own: Ball, flat: Ball) -> Ball:
+    """The shard's own ball has the caller's batch shape, in every field."""
+    return Ball(**{name: value.reshape(getattr(own, name).shape) for name, value in vars(flat).items()})
 
 
 def _read_shard(local: "functools.partial[Ball]", points: Any) -> exchange.Shard:

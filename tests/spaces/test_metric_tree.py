@@ -154,7 +154,7 @@ def test_a_point_off_the_tree_is_named(point, message):
 
 def test_no_option_is_ignored():
     tree = MetricTree(FORK)
-    for solver in (Exact(max_steps=5), Exact(backend="torch")):
+    for solver in (Exact(max_steps=5), Exact(backend="torch"), Geodesic(backend="numba")):
         with pytest.raises(ValueError, match="does not apply"):
             enclosing_ball(["a", "c"], tree, solver=solver)
     with pytest.raises(ValueError, match="no iterates"):

@@ -15,6 +15,8 @@ from torchmeb.geometry.recognition import point_ndim
 
 Batches = Iterable[Any] | Callable[[], Iterable[Any]]
 
+# A chunk has enough rows to share the cost of a call, and few enough for the workspace of each to stay small.
+_FEWEST_ROWS = 16
 _MOST_ROWS = 2**14
 
 
@@ -39,7 +41,7 @@ class Stream:
             points, start = self._points(batch), 0
             if buffer is None:
                 assert self.like is not None
-                rows = min(max(CHUNK // self.like.shape[1:].numel(), 16), _MOST_ROWS)
+                rows = min(max(CHUNK // self.like.shape[1:].numel(), _FEWEST_ROWS), _MOST_ROWS)
                 buffer = self.like.new_empty((rows, *self.like.shape[1:]))
             while start < len(points):
                 # Slicing comes first, so that a memory-mapped batch is never copied whole.

@@ -25,6 +25,10 @@ from torchmeb.solvers.torch.sets import Sets
 
 CHUNK = 2**19
 """The coordinates that are measured at a time. It bounds the workspace."""
+# By this many roundings, two measurements of one distance may differ when they are batched differently.
+_MEASURING_ROUNDINGS = 16
+# Enough to tell two tensors of parameters apart in a message.
+_DIGEST_LENGTH = 12
 
 
 class Gauge:
@@ -66,9 +70,10 @@ class Gauge:
     def limit(self, ball: Ball, reach: Tensor) -> Tensor:
         """The reach beyond which a point must become a candidate, given the candidates' own largest."""
         radius, gap = ball.radius.detach().to(self.dtype), ball.gap.to(self.dtype)
-        rounding = (2 * epsilon(ball.radius) + 16 * epsilon(reach)) * reach
+        measuring = _MEASURING_ROUNDINGS * epsilon(reach) * reach
+        rounding = 2 * epsilon(ball.radius) * reach + measuring
         if self.tol is not None:
-            return torch.maximum(reach + 16 * epsilon(reach) * reach, radius - gap + self.tol - rounding)
+            return torch.maximum(reach + measuring, radius - gap + self.tol - rounding)
         # Cospherical points would otherwise take turns to lie outside by a rounding of the centre.
         return reach + rounding + torch.where(ball.status == Status.OK, gap, 0.0)
 
@@ -80,17 +85,25 @@ class Gauge:
         gap, status = round_up(gap * (1 + 2 * epsilon(gap)), dtype), ball.status
         if self.tol is not None:
             closed = torch.where(gap <= self.tol, Status.OK, Status.STEP_LIMIT)
-            status = torch.where(status <= Status.STEP_LIMIT, closed, status)
+            status = torch.where((status == Status.OK) | (status == Status.STEP_LIMIT), closed, status)
         return dataclasses.replace(ball, radius=_Revalue.apply(ball.radius, radius), gap=gap, status=status)
+
+
+def is_solved(ball: Ball) -> Tensor:
+    """Where a set has points, all valid, and so a ball that encloses them."""
+    return (ball.status != Status.EMPTY) & (ball.status != Status.INVALID)
 
 
 def agreed(ranks: Ranks, ball: Ball) -> Ball:
     """Rank 0's values with this rank's graph. Equal input is not enough: threads and processors round apart."""
     if ranks.size == 1:
         return ball
-    own = [value.detach().cpu().clone() for value in vars(ball).values()] if ranks.rank == 0 else None
-    center, radius, *rest = (value.to(ball.radius.device) for value in ranks.share("the ball", own)[0])
-    return Ball(_Revalue.apply(ball.center, center), _Revalue.apply(ball.radius, radius), *rest)
+    own = {name: value.detach().cpu().clone() for name, value in vars(ball).items()} if ranks.rank == 0 else None
+    fields = ranks.share("the ball", own)[0]
+    first = Ball(**{name: value.to(ball.radius.device) for name, value in fields.items()})
+    center = _Revalue.apply(ball.center, first.center)
+    radius = _Revalue.apply(ball.radius, first.radius)
+    return dataclasses.replace(first, center=center, radius=radius)
 
 
 def common_settings(manifold: geoopt.Manifold | None, solver: Solver | None) -> dict[str, Any]:
@@ -98,7 +111,9 @@ def common_settings(manifold: geoopt.Manifold | None, solver: Solver | None) -> 
     spec, tensors = describe(manifold)
     options = {name: getattr(value, "__name__", value) for name, value in vars(solver or Exact()).items()}
     values = [
-        tensor.item() if tensor.dim() == 0 else hashlib.sha256(str(tensor.tolist()).encode()).hexdigest()[:12]
+        tensor.item()
+        if tensor.dim() == 0
+        else hashlib.sha256(str(tensor.tolist()).encode()).hexdigest()[:_DIGEST_LENGTH]
         for tensor in tensors
     ]
     return {"the_manifold": spec, "the_curvature_or_scale": values, "the_solver": options}

@@ -3,13 +3,15 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import geoopt
 import torch
 from torch import Tensor
 
 from torchmeb._numerics.tensors import select
-from torchmeb._scale.candidates import Gauge, agreed
+from torchmeb._scale.candidates import Gauge, agreed, is_solved
 from torchmeb._scale.ranks import Ranks
 from torchmeb.ball import Ball, Status
 from torchmeb.functional import grouped_balls
@@ -18,6 +20,8 @@ from torchmeb.solvers.problem import Problem
 
 _PLACES = 2**40
 """A candidate's key is its rank times this, plus its place in the shard."""
+_MOST_DOUBLINGS = 30
+"""Of a round's quota: more than any shard needs, and far from overflow."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,32 +48,42 @@ def solve(ranks: Ranks, shard: Shard, manifold: geoopt.Manifold | None, problem:
     weights = ball.weights.new_zeros(len(shard.points))
     weights[pool.places] = ball.weights[pool.own]
     weights.masked_fill_(pool.spread(ball.status == Status.INVALID), math.nan)
-    return dataclasses.replace(ball, weights=weights, steps=rounds * (ball.status < Status.EMPTY))
+    return dataclasses.replace(ball, weights=weights, steps=rounds * is_solved(ball))
+
+
+class _Candidates(NamedTuple):
+    keys: Tensor
+    groups: Tensor
+    points: Tensor
+    radii: Tensor | None
+
+    def to(self, device: torch.device | str) -> "_Candidates":
+        return self._make(None if column is None else column.to(device) for column in self)
+
+    @classmethod
+    def merged(cls, parts: Sequence["_Candidates"]) -> "_Candidates":
+        order = torch.cat([part.keys for part in parts]).argsort()
+        return cls._make(None if column[0] is None else torch.cat(column)[order] for column in zip(*parts, strict=True))
 
 
 class _Pool:
-    """The candidates that every rank holds, in the order of the shards joined by rank.
-
-    Its `columns` are their keys, groups and points, and their radii if there are any.
-    """
+    """The candidates that every rank holds, in the order of the shards joined by rank."""
 
     def __init__(self, ranks: Ranks, shard: Shard, count: int, differentiable: bool) -> None:
-        self.ranks, self.shard, self.count, self.differentiable = ranks, shard, count, differentiable
+        self.ranks = ranks
+        self.shard = shard
+        self.count = count
+        self.differentiable = differentiable
         self.unsent = shard.index >= 0
-        self.data = [shard.points] if shard.radii is None else [shard.points, shard.radii]
-        self.columns: list[Tensor] = [shard.index[:0], shard.index[:0], *[v.detach()[:0] for v in self.data]]
-
-    @property
-    def index(self) -> Tensor:
-        return self.columns[1]
+        self.candidates = self._from_shard(shard.index[:0])
 
     @property
     def own(self) -> Tensor:
-        return self.columns[0] // _PLACES == self.ranks.rank
+        return self.candidates.keys // _PLACES == self.ranks.rank
 
     @property
     def places(self) -> Tensor:
-        return self.columns[0][self.own] % _PLACES
+        return self.candidates.keys[self.own] % _PLACES
 
     def spread(self, values: Tensor) -> Tensor:
         """Each local point's entry of per-group `values`, and zero for a point in no group."""
@@ -79,32 +93,42 @@ class _Pool:
         """Add the points that the ranks offer, and say whether there were any. `spoiled` ones travel as NaN."""
         places = offered.nonzero().squeeze(-1)
         self.unsent = self.unsent & ~offered
-        points, *radii = (value.detach()[places] for value in self.data)
+        own = self._from_shard(places)
         if spoiled is not None:
-            points = select(~spoiled[places], points, math.nan)
-        offer = [self.ranks.rank * _PLACES + places, self.shard.index[places], points, *radii]
-        offers = self.ranks.share("candidates", [value.cpu() for value in offer] if len(places) else None)
-        offers = [[value.to(points.device) for value in offer] for offer in offers if offer is not None]
-        columns = [torch.cat(column) for column in zip(self.columns, *offers, strict=True)]
-        order = columns[0].argsort()
-        self.columns = [column[order] for column in columns]
+            own = own._replace(points=select(~spoiled[places], own.points, math.nan))
+        replies = self.ranks.share("candidates", own.to("cpu") if len(places) else None)
+        offers = [offer.to(own.points.device) for offer in replies if offer is not None]
+        self.candidates = _Candidates.merged([self.candidates, *offers])
         return bool(offers)
 
     def solve(self, manifold: geoopt.Manifold | None, problem: Problem) -> Ball:
-        data = self.columns[2:]
-        if self.differentiable:
-            data = self.ranks.attach(data, [value[self.places] for value in self.data], self.own)
+        candidates = self._attached() if self.differentiable else self.candidates
         ball = grouped_balls(
-            data[0],
-            self.index,
+            candidates.points,
+            candidates.groups,
             manifold,
             num_groups=self.count,
-            radii=data[1] if len(data) > 1 else None,
+            radii=candidates.radii,
             nu=problem.nu,
             solver=problem.solver,
             check=False,
         )
         return agreed(self.ranks, ball)
+
+    def _from_shard(self, places: Tensor) -> _Candidates:
+        shard = self.shard
+        radii = None if shard.radii is None else shard.radii.detach()[places]
+        return _Candidates(
+            self.ranks.rank * _PLACES + places, shard.index[places], shard.points.detach()[places], radii
+        )
+
+    def _attached(self) -> _Candidates:
+        """The candidates as functions of this rank's points and radii."""
+        names = ["points"] if self.shard.radii is None else ["points", "radii"]
+        wholes = [getattr(self.candidates, name) for name in names]
+        owns = [getattr(self.shard, name)[self.places] for name in names]
+        attached = self.ranks.attach(wholes, owns, self.own)
+        return self.candidates._replace(**dict(zip(names, attached, strict=True)))
 
 
 def _by_candidates(pool: _Pool, manifold: geoopt.Manifold | None, gauge: Gauge) -> tuple[Ball, int]:
@@ -116,12 +140,13 @@ def _by_candidates(pool: _Pool, manifold: geoopt.Manifold | None, gauge: Gauge) 
 
     for rounds in itertools.count(1):
         ball = pool.solve(manifold, problem)
-        solved = ball.status < Status.EMPTY
-        reaches = _reaches(gauge, ball, pool.spread(solved), shard.index, *pool.data)
-        inner = _reaches(gauge, ball, solved[pool.index], *pool.columns[1:])
-        limit = gauge.limit(ball, _largest(inner, pool.index, pool.count))
+        solved = is_solved(ball)
+        reaches = _reaches(gauge, ball, pool.spread(solved), shard.index, shard.points, shard.radii)
+        held = pool.candidates
+        inner = _reaches(gauge, ball, solved[held.groups], held.groups, held.points, held.radii)
+        limit = gauge.limit(ball, _largest(inner, held.groups, pool.count))
         # A quota that doubles bounds the rounds by the logarithm of the number of points.
-        quota = torch.bincount(pool.index[ball.weights > 0], minlength=pool.count) << min(rounds, 30)
+        quota = torch.bincount(held.groups[ball.weights > 0], minlength=pool.count) << min(rounds, _MOST_DOUBLINGS)
         outside = pool.unsent & (reaches > pool.spread(limit))
         offered = _leading(outside, reaches, shard.index, pool.spread(quota))
         # Without convexity no small support decides the ball, and only all the points give one process's.
@@ -131,9 +156,7 @@ def _by_candidates(pool: _Pool, manifold: geoopt.Manifold | None, gauge: Gauge) 
     return gauge.widened(ball, largest.amax(-1)), rounds
 
 
-def _reaches(
-    gauge: Gauge, ball: Ball, chosen: Tensor, index: Tensor, points: Tensor, radii: Tensor | None = None
-) -> Tensor:
+def _reaches(gauge: Gauge, ball: Ball, chosen: Tensor, index: Tensor, points: Tensor, radii: Tensor | None) -> Tensor:
     """Zero for the points that are not `chosen`, which may hold anything."""
     part = slice(None) if chosen.all() else chosen
     reaches = points.new_zeros(len(points), dtype=gauge.dtype)

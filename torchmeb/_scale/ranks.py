@@ -1,8 +1,9 @@
 """Messages between the ranks of a process group, such that all of them go on or all of them raise."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -10,6 +11,19 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 _KNOWN_TO_ALL = "_torchmeb_known_to_all_ranks"
+
+Result = TypeVar("Result")
+
+
+def uncompiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`torch.compiler.disable`, if the compiler has been imported. If it has not, nothing is being compiled.
+
+    Importing it after `init_process_group` makes the process group a default argument of some of torch's
+    functions. It then outlives `destroy_process_group`, and its threads can abort the program at exit.
+    """
+    if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+        return torch.compiler.disable(function)
+    return function
 
 
 class _Message(NamedTuple):
@@ -26,7 +40,10 @@ class Ranks:
     """
 
     def __init__(self, group: "dist.ProcessGroup | None" = None, *, enabled: bool = True) -> None:
-        self.group, self.rank, self.size = group, 0, 1
+        self.group = group
+        self.rank = 0
+        self.size = 1
+        self._accelerator: torch.device | None = None
         if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise TypeError(
                 f"group must be a process group that this rank belongs to, or None, not {group!r}. "
@@ -35,11 +52,24 @@ class Ranks:
         if enabled and dist.is_available() and dist.is_initialized():
             self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
 
+    def follow(self, points: Any) -> "Ranks":
+        """Send on the accelerator of `points`: a tensor, a list of them or a device. Anything else has none."""
+        while isinstance(points, (list, tuple)) and points:
+            points = points[0]
+        device = points.device if isinstance(points, Tensor) else points
+        if isinstance(device, torch.device) and device.type != "cpu":
+            self._accelerator = device
+        return self
+
     @property
     def device(self) -> torch.device:
-        """A device whose tensors the back end can carry."""
+        """A device whose tensors the back end can carry. Without an index, it is the current one."""
         kinds = [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
-        return torch.device("cpu" if "cpu" in kinds else kinds[0])
+        if "cpu" in kinds:
+            return torch.device("cpu")
+        if self._accelerator is not None and self._accelerator.type in kinds:
+            return self._accelerator
+        return torch.device(kinds[0])
 
     def share(self, call: str, value: Any = None, **settings: Any) -> list[Any]:
         """Every rank's `value`, in rank order. Raises unless all are at this `call` with these `settings`.
@@ -59,6 +89,7 @@ class Ranks:
         """Every rank's `values`, joined along the last dimension. Differentiable."""
         if self.size == 1:
             return values
+        self.follow(values)
         own = values.movedim(-1, 0)
         parts, wanted = zip(
             *self.share(
@@ -84,7 +115,7 @@ class Ranks:
         """
         # Without this leaf, a rank whose shard needs no gradient would leave the others waiting in backward.
         anchor = torch.empty(0, requires_grad=True)
-        return list(torch.compiler.disable(_Attach.apply)(self, rows, wholes, anchor, *owns))
+        return list(uncompiled(_Attach.apply)(self, rows, wholes, anchor, *owns))
 
     @contextlib.contextmanager
     def _jointly(self) -> Iterator[None]:
@@ -100,16 +131,21 @@ class Ranks:
         self.share("the end of a call")
 
     def _exchange(self, message: _Message) -> list[Any]:
-        messages: list[Any] = [None] * self.size
         try:
-            # gloo fills the buffers from another thread, which may not write to inference tensors.
-            with torch.inference_mode(False):
-                torch.compiler.disable(dist.all_gather_object)(messages, message, self.group)
+            messages = uncompiled(self._gather)(message)
             _require_agreement(messages)
         except Exception as error:  # after a failed collective, another could only hang
             setattr(error, _KNOWN_TO_ALL, True)
             raise
         return [message.value for message in messages]
+
+    def _gather(self, message: _Message) -> list[_Message]:
+        messages: list[Any] = [None] * self.size
+        # gloo fills the buffers from another thread, which may not write to inference tensors. NCCL puts them on
+        # the current device, which is the first GPU on every rank unless the program has set it.
+        with torch.inference_mode(False), torch.accelerator.device_index(self.device.index):
+            dist.all_gather_object(messages, message, self.group)
+        return messages
 
 
 def _require_agreement(messages: Sequence[_Message]) -> None:
