@@ -11,6 +11,8 @@ from torchmeb.nn import MinimalEnclosingBall
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.streaming import streaming_ball
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Ball",
     "BallWarning",

@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,5 +52,73 @@ class Ball:
     steps: Tensor
     status: Tensor
 
+    # Indexing alone would make `center, radius = ball` unpack a batch of two.
+    __iter__ = None
+
+    def __getitem__(self, index: Any) -> "Ball":
+        """The balls at `index`, which applies to the batch dimensions as it would to `radius`.
+
+        The `(N,)` weights of groups belong to the points and not to the batch, so they stay whole.
+        """
+        index = index if isinstance(index, tuple) else (index,)
+        batch = self.radius.shape
+        fields = {"radius": self.radius[index]}  # first, as it raises for too many indices
+        for name in ("center", "gap", "weights", "steps", "status"):
+            value = getattr(self, name)
+            trailing = (slice(None),) * (value.dim() - len(batch))
+            of_groups = name == "weights" and value.shape[:-1] != batch
+            fields[name] = value if of_groups else value[(*index, *trailing)]
+        return Ball(**fields)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Ball":
+        """The balls on another device or in another floating-point dtype, with the arguments of `Tensor.to`.
+
+        `steps` and `status` stay integers. A narrower dtype rounds the centre, which can leave the points
+        on the edge just outside.
+        """
+        radius = self.radius.to(*args, **kwargs)
+        if not radius.is_floating_point():
+            raise TypeError(f"A Ball needs a real floating-point dtype, not {radius.dtype}.")
+        options = {name: kwargs[name] for name in ("non_blocking", "copy") if name in kwargs}
+
+        def convert(value: Tensor) -> Tensor:
+            if value.is_complex():
+                return value.to(radius.device, torch.promote_types(radius.dtype, torch.complex64), **options)
+            return value.to(radius.device, radius.dtype if value.is_floating_point() else value.dtype, **options)
+
+        return self._map(convert)
+
+    def detach(self) -> "Ball":
+        """The same balls, cut from the autograd graph."""
+        return self._map(Tensor.detach)
+
+    def contains(self, points: Any, manifold: Any = None) -> Tensor:
+        """Which points lie in their ball, the edge included. An empty or invalid ball contains none.
+
+        Args:
+            points: `(*batch, n, *point_shape)`, where `batch` broadcasts against the balls'. So
+                `(n, *point_shape)` tests every point against every ball.
+            manifold: The one that the balls were found on, which a `Ball` does not remember. `None` takes a
+                `ManifoldTensor`'s own, and otherwise Euclidean space.
+
+        Returns:
+            `(*batch, n)` booleans.
+
+        Examples:
+            >>> import torchmeb
+            >>> torchmeb.enclosing_ball([[0.0], [4.0]]).contains([[1.0], [4.0], [5.0]])
+            tensor([ True,  True, False])
+        """
+        import torchmeb  # not at the top: every other part of the package imports this module
+
+        ball = self if self.radius.dim() == 0 else self[..., None]
+        inside = torchmeb.distance(points, ball.center, manifold) <= ball.radius
+        return inside & (ball.status != int(Status.EMPTY))
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Ball":
+        return Ball(**{name: function(getattr(self, name)) for name in self.__match_args__})
+
 
 torch.export.register_dataclass(Ball, serialized_type_name="torchmeb.Ball")
+# A Ball holds nothing but tensors, so `torch.load` may build one under `weights_only=True`.
+torch.serialization.add_safe_globals([Ball])

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import without_autocast
+from torchmeb._numerics.modes import has_values
 from torchmeb.ball import Ball, BallWarning, Status
+from torchmeb.geometry.base import Geometry
 from torchmeb.solvers.groups import require_group_numbers
 from torchmeb.solvers.options import Geodesic
 from torchmeb.solvers.problem import Batch, Problem
@@ -24,7 +26,7 @@ def report(
     tensors: Sequence[Tensor],
 ) -> None:
     """`ball` has the caller's batch shape; the other arguments are as the operation took them."""
-    if ball.status.is_meta or not ball.status.any():
+    if ball.status.is_meta or (ball.status == int(Status.OK)).all():
         return
     status = ball.status.cpu()
     if (status == Status.INVALID).any():
@@ -35,20 +37,31 @@ def report(
         option = "steps" if isinstance(problem.solver, Geodesic) else "max_steps"
         warnings.warn(
             "Some balls have status STEP_LIMIT: they enclose their points, but their gap is above the tolerance. "
-            f"Raise {option} or tol, or use float64 if tol is below the dtype's precision.",
+            f"If they ran out of steps, raise {option}. Otherwise their dtype cannot resolve them so finely: "
+            "use float64, or accept their gap with a larger tol.",
             BallWarning,
-            stacklevel=_caller_depth(),
+            stacklevel=caller_depth(),
         )
     if (status == Status.NONCONVEX).any():
         warnings.warn(
             "Some balls have status NONCONVEX: no open hemisphere was found to hold their points, so they enclose "
             "but may not be the smallest. Read their gap, or pass check=False if that is expected.",
             BallWarning,
-            stacklevel=_caller_depth(),
+            stacklevel=caller_depth(),
         )
 
 
-def _caller_depth() -> int:
+def is_readable(tensor: Tensor) -> bool:
+    """Whether the values can be looked at without a wait for a device."""
+    return has_values(tensor) and tensor.is_cpu
+
+
+def has_valid_parameters(geometry: Geometry, like: Tensor) -> bool:
+    """With a broken curvature or scale, not even the origin is a point."""
+    return bool(geometry.contains(geometry.origin(like)))
+
+
+def caller_depth() -> int:
     """The `stacklevel` of the user's own code, beyond any modules and wrappers."""
     frame, depth = inspect.currentframe(), 0
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchmeb", "torch"):
@@ -79,8 +92,8 @@ def _explain_invalid(
     name = "group" if problem.groups is not None else "set"
     where = f"{name} {position[0] if len(position) == 1 else tuple(position)}" if position else "the set"
     if not points[row, slot].isfinite().all():
-        cause = "holds a NaN or an infinity. Remove it or mask it out."
-    elif not geometry.contains(geometry.origin(points.new_zeros((), dtype=dtype))):
+        cause = "holds a NaN or an infinity. Remove it, or leave it out by mask or index."
+    elif not has_valid_parameters(geometry, points.new_zeros((), dtype=dtype)):
         cause = f"cannot be valid, as the manifold's own curvature or scale is not: {[t.tolist() for t in tensors]}."
     elif radii is not None and not 0 <= radii[row, slot] < torch.inf:
         cause = f"has radius {float(radii[row, slot]):g}. Radii must be finite and not negative."

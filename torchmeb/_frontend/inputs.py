@@ -3,13 +3,14 @@
 import numbers
 from typing import Any
 
-import geoopt
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeb._frontend.implied import first_item, is_euclidean
+from torchmeb._frontend.implied import manifold_of as manifold_of
 from torchmeb._numerics.dtypes import widest_dtype
-from torchmeb.geometry.recognition import Spec, is_foreign
+from torchmeb.geometry.recognition import Spec, is_foreign, point_ndim
 from torchmeb.solvers import select
 from torchmeb.solvers.options import Exact, Geodesic, Solver
 from torchmeb.solvers.problem import Batch, Problem
@@ -22,20 +23,49 @@ def as_points(points: Any, name: str = "points") -> Tensor:
     tensor = _as_tensor(points, name)
     if tensor.dtype in _FLOATS:
         return tensor
-    if tensor.is_complex() or tensor.is_floating_point() or tensor.dtype == torch.bool:
+    if tensor.is_complex():
+        raise TypeError(
+            f"{name} must be real numbers, not {tensor.dtype}. "
+            "For complex vectors, torch.view_as_real(...).flatten(-2) keeps both parts, and every distance."
+        )
+    if tensor.is_floating_point() or tensor.dtype == torch.bool:
         raise TypeError(f"{name} must be real numbers of 16 bits or more, not {tensor.dtype}. Convert with .float().")
     return tensor.to(widest_dtype(tensor.device))
 
 
-def manifold_of(points: Any, manifold: geoopt.Manifold | None) -> geoopt.Manifold | None:
-    first = _first_item(points)
-    return first.manifold if manifold is None and isinstance(first, geoopt.ManifoldTensor) else manifold
+def as_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
+    """An array or a list of numbers joins the other argument on its device."""
+    first = as_points(x, "x")
+    second = as_points(y, "y")
+    if not isinstance(first_item(y), Tensor):
+        second = moved(second, first.device)
+    elif not isinstance(first_item(x), Tensor):
+        first = moved(first, second.device)
+    return first, second
+
+
+def leading_shape(points: Tensor, manifold: Any, expected: str, least: int) -> torch.Size:
+    """The dimensions before those of a point. There must be `least` of them, as the text `expected` shows."""
+    split = points.dim() - point_ndim(manifold)
+    if split >= least and 0 not in points.shape[split:]:
+        return points.shape[:split]
+    remedy = " For one point alone, use points[None]." if split == 0 and least else ""
+    if points.dim() == least and point_ndim(manifold) == 1 and is_euclidean(manifold):
+        remedy += " For numbers on a line, use points[..., None]."
+    raise ValueError(
+        f"Points must have shape {expected}, where a point has {point_ndim(manifold)} dimension(s) and at least "
+        f"one coordinate, not {tuple(points.shape)}.{remedy}"
+    )
 
 
 def as_mask(mask: Any, shape: torch.Size, points: Tensor) -> Tensor:
     tensor = _per_point(mask, "mask", shape, points)
     if tensor.dtype != torch.bool:
-        raise TypeError(f"mask must be boolean, with True where a point is present, not {tensor.dtype}. Use .bool().")
+        raise TypeError(
+            f"mask must be boolean, with True where a point is present, not {tensor.dtype}. If it holds group "
+            "numbers, as a graph's batch vector does, pass it as the index of BallPool or grouped_balls. "
+            "If it holds 1 for a point and 0 for padding, pass mask == 1."
+        )
     return tensor
 
 
@@ -46,7 +76,10 @@ def as_radii(radii: Any, shape: torch.Size, points: Tensor) -> Tensor:
 def as_index(index: Any, shape: torch.Size, points: Tensor) -> Tensor:
     tensor = _per_point(index, "index", shape, points)
     if tensor.numel() and (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool):
-        raise TypeError(f"index must hold integer group numbers, not {tensor.dtype}. Use .long().")
+        remedy = "For one ball of the chosen points, pass it as a mask."
+        if tensor.dtype != torch.bool:
+            remedy = "If they are whole numbers, use .long()."
+        raise TypeError(f"index must hold integer group numbers, not {tensor.dtype}. {remedy}")
     return tensor.long()
 
 
@@ -70,11 +103,12 @@ def as_problem(
     points: Tensor,
     radii: Tensor | None,
     groups: int | None,
+    reports_objective: bool = False,
 ) -> Problem:
     """Fill in the default solver, and refuse the combinations that no solver has."""
     require_options(nu, solver)
     if nu is not None and radii is not None:
-        raise ValueError("nu cannot be combined with radii: a ball of balls is always hard. Leave one of them out.")
+        raise ValueError("nu cannot be combined with radii: a ball of balls is always hard. Leave nu out.")
     if is_foreign(spec) and (nu is not None or isinstance(solver, Exact)):
         raise ValueError(
             f"{'Exact' if nu is None else 'nu'} cannot be combined with this manifold, whose curvature torchmeb "
@@ -84,7 +118,7 @@ def as_problem(
         solver = Geodesic() if is_foreign(spec) else Exact()
     if isinstance(nu, np.floating):
         nu = float(str(nu))  # float32's 0.7 means 0.7, and νn must not fall just short of a whole number
-    problem = Problem(spec, solver, None if nu is None else float(nu), groups)
+    problem = Problem(spec, solver, None if nu is None else float(nu), groups, reports_objective and nu is not None)
     if solver.backend != "auto":
         select.choose(problem, Batch(points, radii=radii))  # a refusal raises now, and not inside a traced graph
     return problem
@@ -92,31 +126,47 @@ def as_problem(
 
 def _as_tensor(values: Any, name: str) -> Tensor:
     if isinstance(values, Tensor):
-        if values.layout != torch.strided or values.is_nested:
-            raise TypeError(f"{name} must be a dense tensor. Use .to_dense(), or pad the sets and pass a mask.")
+        if values.is_nested:
+            raise TypeError(f"{name} must be a dense tensor, not a nested one. Pad the sets, and pass a mask.")
+        if values.layout != torch.strided:
+            raise TypeError(f"{name} must be a dense tensor. Use .to_dense().")
         return values
     if np.ma.is_masked(values):
-        raise TypeError(f"{name} is a masked array. Pass its .data, and say which points are present with mask=.")
+        raise TypeError(
+            f"{name} is a masked array. Pass its .data, and a mask that is True where a point is present: "
+            "for vectors, mask=~points.mask.any(-1)."
+        )
     try:
-        if isinstance(_first_item(values), Tensor):  # stacking keeps their gradients
+        if isinstance(first_item(values), Tensor):  # stacking keeps their gradients
             return torch.stack([_as_tensor(value, name) for value in values])
-        array = np.asarray(values)
-        # torch takes neither negative strides, foreign byte order nor read-only memory.
-        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+        return _from_numbers(values, name)
     except (ValueError, RuntimeError) as error:
         raise ValueError(
             f"{name} must be rectangular. For sets of different sizes, pad them and pass a mask, or use grouped_balls."
         ) from error
+
+
+def _from_numbers(values: Any, name: str) -> Tensor:
+    array = np.asarray(values)
+    if array.dtype == object:  # a table with columns of several types gives its numbers this way
+        array = np.asarray(array.tolist())
+    try:
+        # torch takes neither negative strides, foreign byte order nor read-only memory.
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     except TypeError as error:
+        if array.ndim == 0:
+            raise TypeError(
+                f"{name} must be a tensor, an array or nested lists of numbers, not {type(values).__name__}."
+            ) from error
         raise TypeError(
-            f"{name} must be a tensor, an array or nested lists of numbers, not {type(values).__name__}."
+            f"{name} must hold numbers that torch can store, not values of dtype {array.dtype}. "
+            "Drop whatever is no number, and convert the rest with numpy.asarray(..., dtype=float)."
         ) from error
 
 
-def _first_item(values: Any) -> Any:
-    while isinstance(values, (list, tuple)) and values:
-        values = values[0]
-    return values
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor.to(device)`, for a device that may lack float64."""
+    return tensor.to(device, widest_dtype(device) if tensor.dtype == torch.float64 else tensor.dtype)
 
 
 def _per_point(values: Any, name: str, shape: torch.Size, points: Tensor) -> Tensor:
@@ -125,4 +175,4 @@ def _per_point(values: Any, name: str, shape: torch.Size, points: Tensor) -> Ten
         raise ValueError(f"{name} must have one entry per point, shape {tuple(shape)}, not {tuple(tensor.shape)}.")
     if isinstance(values, Tensor) and tensor.device != points.device:
         raise ValueError(f"{name} is on {tensor.device}, but the points are on {points.device}. Move it with .to().")
-    return tensor.to(points.device, widest_dtype(points.device) if tensor.dtype == torch.float64 else tensor.dtype)
+    return moved(tensor, points.device)
