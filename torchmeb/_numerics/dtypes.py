@@ -13,7 +13,11 @@ def result_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    """float64, except on Apple's GPUs and on those of Intel's that lack it."""
+    lacks_float64 = device.type == "mps" or (
+        device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64
+    )
+    return torch.float32 if lacks_float64 else torch.float64
 
 
 def has_exact_float32_matmul(device: torch.device) -> bool:

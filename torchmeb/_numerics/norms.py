@@ -1,16 +1,22 @@
-"""Lengths that neither overflow nor underflow."""
+"""Lengths that neither overflow nor underflow, and whose rounding hardly grows with the dimension.
+
+`torch.linalg.vector_norm` adds its squares one after another, so on repeated coordinates it errs by about d
+roundings. `sum` adds in a tree, and takes over beyond short rows.
+"""
+
+import math
 
 import torch
 from torch import Tensor
 
-from torchmeb._numerics.tensors import nonzero
+SHORT_ROW = 32
+"""Up to here a sum in any order is about as accurate as the tree, and `vector_norm` saves two passes."""
 
 
 def norm(vectors: Tensor) -> Tensor:
     """The length along the last dimension. It neither overflows nor underflows, and has slope 0 at 0."""
-    unit = nonzero(vectors.detach().abs().amax(-1, keepdim=True))
-    # Without keepdim, torch 2.8 compiles the norm of a single coordinate to the wrong shape.
-    return (unit * torch.linalg.vector_norm(vectors / unit, dim=-1, keepdim=True)).squeeze(-1)
+    unit = vectors.detach().abs().amax(-1, keepdim=True) + torch.finfo(vectors.dtype).tiny
+    return (unit * plain_norm(vectors / unit)).squeeze(-1)
 
 
 def separation(first: Tensor, second: Tensor) -> Tensor:
@@ -18,5 +24,28 @@ def separation(first: Tensor, second: Tensor) -> Tensor:
     if torch.is_grad_enabled():
         return norm(second - first)
     sizes = (second - first).abs_()
-    unit = nonzero(sizes.mean(-1, keepdim=True))
-    return (unit * torch.linalg.vector_norm(sizes.div_(unit), dim=-1, keepdim=True)).squeeze(-1)
+    unit = sizes.mean(-1, keepdim=True) + torch.finfo(sizes.dtype).tiny
+    sizes.div_(unit)
+    length = plain_norm(sizes) if sizes.shape[-1] <= SHORT_ROW else sizes.mul_(sizes).sum(-1, keepdim=True).sqrt_()
+    return (unit * length).squeeze(-1)
+
+
+def plain_norm(vectors: Tensor) -> Tensor:
+    """The length, with a last dimension of 1, of vectors whose squares are in range. It has slope 0 at 0."""
+    if vectors.shape[-1] <= SHORT_ROW:
+        # Without keepdim, torch 2.8 compiles the norm of a single coordinate to the wrong shape.
+        return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
+    square = (vectors * vectors).sum(-1, keepdim=True)
+    if not torch.is_grad_enabled():
+        return square.sqrt_()
+    return square.clamp(min=torch.finfo(square.dtype).tiny).sqrt() * (square != 0)
+
+
+def norm_error(width: int) -> float:
+    """In epsilons, the relative error that adding up `width` squares leaves in their root.
+
+    Each addition on a term's way costs half an epsilon, which the root halves. torch's tree adds runs of 16, which
+    is under 4 additions for each doubling of the width, and then up to 16 vector lanes.
+    """
+    additions = min(width, 17 + 3 * math.log2(width))
+    return additions / 4

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.norms import norm
-from torchmeb._numerics.tensors import combine, select
-
-LinearMap = Callable[[Tensor], Tensor]
+from torchmeb._numerics.tensors import select
+from torchmeb.geometry.chart import Chart, LinearMap  # noqa: F401
 
 
 class Model(enum.IntEnum):
@@ -22,55 +21,8 @@ class Model(enum.IntEnum):
     STEREOGRAPHIC = 1
     LORENTZ = 2
     SPHERE = 3
-
-
-class Chart(abc.ABC):
-    """Sets of points as seen from one base point each, in orthonormal tangent coordinates.
-
-    `vectors` and `distances` are differentiable once, in the points and the geometry's parameters. So is `exp`,
-    but under autograd it is only asked for step 0.
-    """
-
-    distances: Tensor
-    """`(sets, n)`."""
-
-    def __init__(self, geometry: "Geometry", base: Tensor, codes: Tensor) -> None:
-        self.geometry, self.base, self.codes = geometry, base, codes
-
-    @property
-    @abc.abstractmethod
-    def vectors(self) -> Tensor:
-        """`(sets, n, tangent)`: the logarithms of the points."""
-
-    @abc.abstractmethod
-    def exp(self, step: Tensor) -> Tensor:
-        """The code of the point that `step` leads to."""
-
-    @abc.abstractmethod
-    def hessian(self, weights: Tensor) -> LinearMap:
-        """z -> Hz, for H the Hessian of Σ wᵢ ½ d²(·, aᵢ) at the base."""
-
-    def slack(self, weights: Tensor) -> Tensor:
-        """A length s such that, nowhere in the space, Σ wᵢ d²(·, aᵢ) is more than s² below its value here.
-
-        This one holds on Hadamard manifolds, where the logarithm never stretches a distance.
-        """
-        return norm(combine(weights, self.vectors))
-
-    def errors(self) -> Tensor:
-        """`(sets, n)`: an allowance for the rounding in `distances`."""
-        moved = self.geometry.resolution(self.base).unsqueeze(-1) + self.geometry.resolution(self.codes)
-        return self.arithmetic_errors() + moved
-
-    def arithmetic_errors(self, epsilons: float = 4) -> Tensor:
-        """The part of `errors` that exact codes would still have. The constant term covers underflow."""
-        limits = torch.finfo(self.base.dtype)
-        relative = (epsilons + math.log2(self.base.shape[-1]) / 2) * limits.eps
-        return relative * self.distances + 16 * limits.eps * limits.tiny
-
-    def beyond_equator(self) -> Tensor:
-        """`(sets, n)`: the points whose distance positive curvature has made non-convex."""
-        return torch.zeros_like(self.distances, dtype=torch.bool)
+    SPATIAL = 4
+    """The hyperboloid, stored without x₀."""
 
 
 class Geometry(abc.ABC):
@@ -83,16 +35,34 @@ class Geometry(abc.ABC):
     shape: tuple[int, ...]
     requirement: str
     """What a valid point is and how to get one. It ends the error about an invalid point."""
-    hadamard: bool | Tensor = True
-    """Whether the curvature is nowhere positive. A tensor where a parameter decides."""
     model: Model | None = None
     flat = False
     known = True
     """False for a manifold whose curvature we do not know, so that `Chart.slack` proves nothing."""
 
     @property
+    def max_curvature(self) -> Tensor | float:
+        """An upper bound on the sectional curvature. A tensor where a parameter decides its sign."""
+        return 0.0
+
+    @property
+    def hadamard(self) -> Tensor | bool:
+        """Whether `max_curvature` makes this a Hadamard manifold. It is `True` itself if no parameter has a say."""
+        return self.max_curvature <= 0
+
+    @property
+    def curvature_radius(self) -> Tensor | float:
+        """The length beyond which a rounding error is no longer a first-order effect."""
+        return math.inf
+
+    @property
     def width(self) -> int:
         """The length of a code."""
+        return math.prod(self.shape)
+
+    @property
+    def tangent_width(self) -> int:
+        """The length of a chart's vectors."""
         return math.prod(self.shape)
 
     @abc.abstractmethod
@@ -103,11 +73,29 @@ class Geometry(abc.ABC):
     def origin(self, like: Tensor) -> Tensor:
         """One valid point, with the dtype and device of `like`."""
 
+    def projected(self, points: Tensor) -> Tensor:
+        """Points that were valid before the curvature moved, put back on the manifold."""
+        return points
+
     def encode(self, points: Tensor) -> Tensor:
         return points.reshape(*points.shape[: points.dim() - len(self.shape)], math.prod(self.shape))
 
     def decode(self, codes: Tensor) -> Tensor:
         return codes.reshape((*codes.shape[:-1], *self.shape))
+
+    def checked(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The codes, which may be anything for an invalid point, and which points are valid."""
+        return self.encode(points), self.contains(points)
+
+    def sanitized(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The points with the origin in place of each invalid one, and which ones were valid."""
+        valid = self.contains(points.detach())
+        return select(valid, points, self.origin(points).detach()), valid
+
+    def measurable(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Codes for `distance`, and which points have one. The others get the origin's, and a zero gradient."""
+        usable, valid = self.sanitized(points)
+        return self.encode(usable), valid
 
     @abc.abstractmethod
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
@@ -116,6 +104,14 @@ class Geometry(abc.ABC):
     @abc.abstractmethod
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
         """The view of `(sets, n, width)` codes from `(sets, width)` base points."""
+
+    @abc.abstractmethod
+    def exp(self, base: Tensor, step: Tensor) -> Tensor:
+        """Where a step in the coordinates of the base's chart leads. A step of 0 keeps the code's last bit."""
+
+    @abc.abstractmethod
+    def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
+        """A cheap code near each set's weighted mean. Of copies of one code, it is that code."""
 
     def resolution(self, codes: Tensor) -> Tensor:
         """How far the rounding of its coordinates can move a point."""
@@ -133,19 +129,7 @@ class Geometry(abc.ABC):
         """base -> `(sets, n)` scores that grow with the distance from it, for many bases in turn."""
         return lambda base: self.distance(base.unsqueeze(-2), codes)
 
-    def checked(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The codes, which may be anything for an invalid point, and which points are valid."""
-        return self.encode(points), self.contains(points)
-
-    def sanitized(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The points with the origin in place of each invalid one, and which ones were valid."""
-        valid = self.contains(points.detach())
-        return select(valid, points, self.origin(points).detach()), valid
-
 
 def membership_tolerance(precision: float) -> float:
-    """How far off a manifold a point may be, relative to its size, for a dtype of that epsilon.
-
-    The floor admits float32 data that was cast up, and the drift of an optimiser's retractions.
-    """
+    """How far off a manifold a point may be, relative to its size, for a dtype of that epsilon."""
     return max(1e-4, 4 * precision)

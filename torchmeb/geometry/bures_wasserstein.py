@@ -5,61 +5,136 @@ at X is a change S L of its root, with S symmetric; the Frobenius norm of that c
 """
 
 import functools
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.jacobi import graded_svd
+from torchmeb._numerics.linalg import SVD_ERROR, Singular, cholesky, eigh, symmetric
+from torchmeb._numerics.modes import has_values
 from torchmeb._numerics.norms import norm
-from torchmeb._numerics.tensors import combine, select
-from torchmeb.geometry.base import Chart, LinearMap
-from torchmeb.geometry.matrices import SVD_ERROR, PositiveDefinite, sensitivity, svd, symmetric
+from torchmeb._numerics.tensors import combine, nonzero, select, take
+from torchmeb.geometry.chart import Chart, LinearMap
+from torchmeb.geometry.matrices import (
+    GRADED_SPREAD,
+    Factored,
+    PositiveDefinite,
+    are_copies,
+    as_code,
+    asymmetry,
+    condition_of,
+    outer,
+    spread,
+)
+from torchmeb.geometry.membership import is_on_manifold
+
+ZERO_EIGENVALUE = 4
+"""In epsilons of the largest: what `eigh` may make of a zero."""
 
 
-class BuresWasserstein(PositiveDefinite):
-    hadamard = False
+class Alignment(NamedTuple):
+    """Roots R, turned to be nearest to the base's root L. U σ Vᵀ is the SVD of Lᵀ R."""
+
+    offsets: Tensor
+    """R V Uᵀ − L, flattened."""
+    left: Tensor
+    values: Tensor
+    turned: Tensor
+    """R V."""
+
+
+class Bures(PositiveDefinite):
+    """A code holds a root, and its error in epsilons of its size."""
+
+    max_curvature = math.inf
+
+    def factor(self, points: Tensor) -> Factored:
+        """Cholesky's, largest channel first. Then no column mixes in larger channels, and Lᵀ R loses no small one."""
+        order = points.diagonal(dim1=-2, dim2=-1).argsort(dim=-1, descending=True, stable=True)
+        rows = order.unsqueeze(-1).expand(points.shape)
+        ordered = Factored.of(cholesky(points.gather(-2, rows).gather(-1, rows.mT)))
+        return Factored(ordered.roots.scatter(-2, rows, ordered.roots), ordered.precisions)
+
+    def attach(self, roots: Tensor, points: Tensor) -> Tensor:
+        return roots + _divided(symmetric(points - points.detach()) / 2, roots.mT)
+
+    def code_of(self, factored: Factored) -> Tensor:
+        grading = spread(factored.roots)
+        unrefined = torch.where(grading > GRADED_SPREAD, 0.0, grading)  # what LAPACK's SVD loses of small channels
+        return as_code(factored.roots, 4 * factored.sensitivity().sqrt() + unrefined + SVD_ERROR / 2)
+
+    def measurable(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Singular matrices lie on the edge of the space. They have distances, though no chart."""
+        codes, regular = super().measurable(points)
+        if has_values(points) and regular.all():
+            return codes, regular
+        roots, semidefinite = _semidefinite_roots(points)
+        return select(semidefinite & ~regular, as_code(roots, condition_of(codes)), codes), regular | semidefinite
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
-        return norm(self.align(first, second)[0])
+        # The rotation is optimal, so its own derivative does not count.
+        start = self.matrices(first)
+        roots = self.matrices(second)
+        left, _, right = _overlap_svd(start, roots)
+        return norm((roots @ right @ left.mT - start).flatten(-2)) * ~are_copies(start, roots)
 
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
-        return BuresWassersteinChart(self, base, codes)
+        return BuresChart(self, base, codes, self.align(base.unsqueeze(-2), codes))
+
+    def exp(self, base: Tensor, step: Tensor) -> Tensor:
+        return self.moved(base, self.matrices(base) + self.matrices(step), step)
+
+    def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
+        mean = self.matrices(combine(weights, self.decode(codes).flatten(-2)))
+        return self.unless_copies(self.encode(mean), weights, codes)
 
     def resolution(self, codes: Tensor) -> Tensor:
-        return epsilon(codes) * (4 * sensitivity(self.matrices(codes)).sqrt() + SVD_ERROR / 2) * norm(codes)
+        return epsilon(codes) * condition_of(codes) * norm(self.matrices(codes).flatten(-2))
 
-    def align(self, base: Tensor, codes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """R O − L flattened; and U, σ and R V, for the SVD U σ Vᵀ of Lᵀ R."""
-        start, roots = self.matrices(base), self.matrices(codes)
-        overlap = start.mT @ roots
-        left, values, right = svd(overlap)
+    def align(self, base: Tensor, codes: Tensor) -> Alignment:
+        start = self.matrices(base)
+        roots = self.matrices(codes)
+        left, values, right = _overlap_svd(start, roots)
         turned = aligned = roots @ right
         if torch.is_grad_enabled():  # the rotation's derivative, applied to a change that is zero in value
+            overlap = start.mT @ roots
             aligned = turned - turned @ _twist(left.mT @ (overlap - overlap.detach()) @ right, values)
         offsets = (aligned @ left.mT - start).flatten(-2)
-        return select((base == codes).all(-1), offsets - offsets.detach(), offsets), left, values, turned
+        return Alignment(select(are_copies(start, roots), offsets - offsets.detach(), offsets), left, values, turned)
 
 
-class BuresWassersteinChart(Chart):
-    geometry: BuresWasserstein
+class BuresChart(Chart):
+    geometry: Bures
 
-    def __init__(self, geometry: BuresWasserstein, base: Tensor, codes: Tensor) -> None:
+    def __init__(self, geometry: Bures, base: Tensor, codes: Tensor, alignment: Alignment) -> None:
         super().__init__(geometry, base, codes)
         self.root = geometry.matrices(base)
-        self.offsets, self.left, self.values, self.turned = geometry.align(base.unsqueeze(-2), codes)
-        self.distances = norm(self.offsets)
+        self.alignment = alignment
+        self.distances = norm(alignment.offsets)
 
     @property
     def vectors(self) -> Tensor:
-        return self.offsets
+        return self.alignment.offsets
+
+    def at(self, index: Tensor) -> Chart:
+        alignment = Alignment(*[take(part, index) for part in self.alignment])
+        return BuresChart(self.geometry, self.base, take(self.codes, index), alignment)
 
     def exp(self, step: Tensor) -> Tensor:
-        return self.geometry.moved(self.base, self.root + self.geometry.matrices(step), step)
+        return self.linear_exp(step) if torch.is_grad_enabled() else super().exp(step)
+
+    def linear_exp(self, step: Tensor) -> Tensor:
+        return as_code(self.root + self.geometry.matrices(step), condition_of(self.base))
 
     def hessian(self, weights: Tensor) -> LinearMap:
+        _, left, values, turned = self.alignment
+
         def apply(step: Tensor) -> Tensor:
-            change = (self.geometry.matrices(step).unsqueeze(-3) @ self.left).mT @ self.turned
-            relief = self.turned @ _twist(change, self.values).mT @ self.left.mT
+            change = (self.geometry.matrices(step).unsqueeze(-3) @ left).mT @ turned
+            relief = turned @ _twist(change, values).mT @ left.mT
             return step - self._horizontal(combine(weights, relief.flatten(-2)))
 
         return apply
@@ -71,13 +146,12 @@ class BuresWassersteinChart(Chart):
         average to I by a congruence with (I + E)⁻¹. Then Y drops out, and the loss is of second order in E.
         """
         drift = self.geometry.matrices(combine(weights, self.vectors))
-        excess = symmetric(torch.linalg.solve_triangular(self.root, drift, upper=False, left=False))
-        values, axes = torch.linalg.eigh(excess.nan_to_num(0.0, 0.0, 0.0))
+        values, axes = eigh(symmetric(_divided(drift, self.root)))
         values = values / (1 + (1 + values).sqrt())
         correction = (axes * values.unsqueeze(-2)) @ axes.mT
         own = ((3 + 2 * values).sqrt() * values).unsqueeze(-1) * (axes.mT @ self.root)
-        each = self.left.mT @ (self.root.mT @ correction).unsqueeze(-3) @ self.turned
-        each = norm((each * self.values.rsqrt().unsqueeze(-1)).flatten(-2))
+        each = self.alignment.left.mT @ (self.root.mT @ correction).unsqueeze(-3) @ self.alignment.turned
+        each = norm((each * self.alignment.values.rsqrt().unsqueeze(-1)).flatten(-2))
         return torch.hypot(norm(own.flatten(-2)), norm(weights.sqrt() * each))
 
     def _horizontal(self, change: Tensor) -> Tensor:
@@ -88,8 +162,38 @@ class BuresWassersteinChart(Chart):
         return change - rotation.flatten(-2)
 
     @functools.cached_property
-    def _root_svd(self) -> tuple[Tensor, Tensor, Tensor]:
-        return svd(self.root)
+    def _root_svd(self) -> Singular:
+        return graded_svd(self.root, spread(self.root) > GRADED_SPREAD)
+
+
+def _overlap_svd(start: Tensor, roots: Tensor) -> Singular:
+    graded = spread(start).maximum(spread(roots)) > GRADED_SPREAD
+    return graded_svd(start.detach().mT @ roots.detach(), graded)
+
+
+def _divided(matrices: Tensor, divisors: Tensor) -> Tensor:
+    """M D⁻¹. It does not raise for a divisor that is NaN."""
+    return torch.linalg.solve_ex(divisors.mT, matrices.mT).result.mT
+
+
+def _semidefinite_roots(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Roots of matrices that may be singular, and which of them are semidefinite up to rounding.
+
+    The derivative leaves out changes of rank, along which a root has an infinite slope.
+    """
+    fixed = points.detach()
+    variances = fixed.diagonal(dim1=-2, dim2=-1)
+    deviations = torch.where(variances > 0, variances, nonzero(variances.abs().amax(-1, keepdim=True))).sqrt()
+    correlations = fixed / outer(deviations)
+    values, axes = eigh(symmetric(correlations))
+    valid = is_on_manifold(asymmetry(correlations).maximum(-values[..., 0]), fixed.flatten(-2))
+
+    deviations = select(valid, deviations, 1.0)
+    lengths = torch.where(values > ZERO_EIGENVALUE * epsilon(values) * values[..., -1:], values, 0.0).sqrt()
+    sums = lengths.unsqueeze(-1) + lengths.unsqueeze(-2)
+    change = axes.mT @ (symmetric(select(valid, points - fixed, 0.0)) / outer(deviations)) @ axes
+    inner = torch.diag_embed(lengths) + change / torch.where(sums == 0, math.inf, sums)
+    return deviations.unsqueeze(-1) * (axes @ inner), valid
 
 
 def _twist(change: Tensor, values: Tensor) -> Tensor:

@@ -11,18 +11,29 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmeb._numerics import portable
 from torchmeb._numerics.dtypes import epsilon
-from torchmeb._numerics.norms import norm, separation
+from torchmeb._numerics.norms import norm, plain_norm, separation
 from torchmeb._numerics.tensors import combine, dot, nonzero, project, take
-from torchmeb.geometry.base import Chart, Geometry, LinearMap
+from torchmeb.geometry.base import Geometry
+from torchmeb.geometry.chart import Chart, LinearMap
+
+SERIES_LIMIT = 1e-4
+"""Below this square of an angle, four terms of a series are exact in float64, and smooth as κ passes zero."""
+ANTIPODE = 4
+"""In epsilons. A point whose cos(√κ d/2) is below this has no direction but what rounding gave it."""
 
 
 class ConstantCurvature(Geometry):
     curvature: Tensor | float
 
+    def coordinates(self, codes: Tensor) -> Tensor:
+        """y."""
+        return codes
+
     def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
-        """The coordinates y, and the scale s with a last dimension of 1. Here a code is y, and s is 1."""
-        return codes, codes.new_ones((*codes.shape[:-1], 1))
+        """The coordinates y, and the scale s with a last dimension of 1."""
+        return self.coordinates(codes), codes.new_ones((*codes.shape[:-1], 1))
 
     @abc.abstractmethod
     def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
@@ -44,7 +55,7 @@ class ConstantCurvature(Geometry):
             offsets, share = torch.sub(coordinates, anchor, out=rows[..., :-2]), scales / anchor_scale
             if extent is None:
                 extent = nonzero(rows.amax((-2, -1), keepdim=True).maximum(-rows.amin((-2, -1), keepdim=True)))
-            length = torch.linalg.vector_norm(offsets.div_(extent / share), dim=-1, keepdim=True)
+            length = plain_norm(offsets.div_(extent / share))
             rows[..., -2:-1], rows[..., -1:] = length.square() / share, share
             return rows, extent
 
@@ -67,58 +78,80 @@ def mirror(rows: Tensor) -> Tensor:
 class Curved(ConstantCurvature):
     """Constant curvature of either sign, smooth through zero."""
 
+    @property
+    def max_curvature(self) -> Tensor | float:
+        return self.curvature
+
+    @property
+    def curvature_radius(self) -> Tensor | float:
+        return abs(self.curvature) ** -0.5
+
     @abc.abstractmethod
-    def antipodal_chord(self, first: Tensor, second: Tensor) -> Tensor:
-        """2 cos(√κ d/2) for κ > 0, in a form that stays accurate near the antipode."""
+    def to_sphere(self, codes: Tensor) -> Tensor:
+        """The points as unit vectors, for κ > 0."""
 
     @abc.abstractmethod
     def any_direction(self, base: Tensor) -> Tensor:
         """A unit tangent vector. All of them lead to the antipode."""
 
-    @abc.abstractmethod
-    def exp(self, base: Tensor, step: Tensor) -> Tensor: ...
-
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
         return CurvedChart(self, base, codes)
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
-        chord, stretch, _ = self.arc(first, second)
-        return chord * stretch
+        return self.from_chord(self.chord(first, second), self.antipodal_chord(first, second))
 
-    def arc(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The chord, the distance divided by the chord, and cos(√κ d/2)."""
-        (start, start_scale), (end, end_scale) = self.split(first), self.split(second)
-        chord = separation(start, end) * (start_scale.sqrt() * end_scale.sqrt()).squeeze(-1)
-        if self.hadamard is True and not torch.is_grad_enabled():  # only derivatives need the series
-            sine = (chord * ((-self.curvature) ** 0.5 / 2)).clamp_(min=epsilon(chord))
-            angle = sine.asinh()
-            return chord, angle / sine, angle.cosh()
-        square = self.curvature * chord * chord / 4  # sin²(√κ d/2)
-        small = square.abs() < 1e-4
+    def chord(self, first: Tensor, second: Tensor) -> Tensor:
+        start, start_scale = self.split(first)
+        end, end_scale = self.split(second)
+        return separation(start, end) * (start_scale.sqrt() * end_scale.sqrt()).squeeze(-1)
+
+    def antipodal_chord(self, first: Tensor, second: Tensor) -> Tensor | None:
+        """2 cos(√κ d/2) for κ > 0, in a form that stays accurate near the antipode. None if κ cannot be positive."""
+        if self.hadamard is True:
+            return None
+        return plain_norm(self.to_sphere(first) + self.to_sphere(second)).squeeze(-1)
+
+    def from_chord(self, chord: Tensor, antipodal_chord: Tensor | None) -> Tensor:
+        """The distance. It has a finite gradient at 0."""
+        if antipodal_chord is None and not (torch.is_grad_enabled() and self._is_learnable()):
+            sine = (chord * ((-self.curvature) ** 0.5 / 2)).clamp(min=epsilon(chord))
+            return chord * (portable.asinh(sine) / sine)
+        square = (self.curvature / 4) * chord * chord  # sin²(√κ d/2)
+        small = square.abs() < SERIES_LIMIT
         sine = torch.where(small, 1.0, square).abs().sqrt()
-        angle, cosine = sine.asinh(), (1 - square.clamp(max=0.5)).sqrt()
-        if self.hadamard is not True:
-            cosine = torch.where(square > 0.5, self.antipodal_chord(first, second) / 2, cosine)
-            angle = torch.where(square > 0, torch.atan2(sine, cosine), angle)
+        angle = portable.asinh(sine)
+        if antipodal_chord is not None:
+            angle = torch.where(square > 0, portable.atan2(sine, half_cosine(square, antipodal_chord)), angle)
         near = torch.where(small, square, 0.0)
         series = 1 + near * (1 / 6 + near * (3 / 40 + near * (15 / 336)))
-        return chord, torch.where(small, series, angle / sine), cosine
+        return chord * torch.where(small, series, angle / sine)
 
     def sines(self, base: Tensor, codes: Tensor, versine: Tensor) -> Tensor:
         """Tangent vectors towards the points, of length sin(√κ d)/√κ, given 1 − cos(√κ d)."""
-        (start, _), (ends, scales) = self.split(base), self.split(codes)
+        start = self.coordinates(base)
+        ends, scales = self.split(codes)
         return torch.addcmul((ends - start) * scales, versine, start)
 
     def half_tangent(self, step: Tensor) -> Tensor:
         """tan(√κ‖z‖/2)/√κ in the direction of z: where a step from the origin lands, stereographically."""
         length = norm(step).unsqueeze(-1)
         square = self.curvature * length * length / 4
-        small = square.abs() < 1e-4
+        small = square.abs() < SERIES_LIMIT
         angle = torch.where(small, 1.0, square).abs().sqrt()
         tangent = angle.tanh() if self.hadamard is True else torch.where(square > 0, angle.tan(), angle.tanh())
         near = torch.where(small, square, 0.0)
         series = 1 + near * (1 / 3 + near * (2 / 15 + near * (17 / 315)))
         return step * (torch.where(small, series, tangent / angle) / 2)
+
+    def _is_learnable(self) -> bool:
+        return isinstance(self.curvature, Tensor) and self.curvature.requires_grad
+
+
+def half_cosine(square: Tensor, antipodal_chord: Tensor | None) -> Tensor:
+    """cos(√κ d/2) from its sine's square, and from the antipodal chord beyond the equator, where that cancels."""
+    if antipodal_chord is None:
+        return (1 - square).sqrt()
+    return torch.where(square > 0.5, antipodal_chord / 2, (1 - square.clamp(max=0.5)).sqrt())
 
 
 class CurvedChart(Chart):
@@ -126,11 +159,24 @@ class CurvedChart(Chart):
 
     def __init__(self, geometry: Curved, base: Tensor, codes: Tensor) -> None:
         super().__init__(geometry, base, codes)
-        chord, stretch, half_cosine = geometry.arc(base.unsqueeze(-2), codes)
-        self.distances = chord * stretch
-        self.versine = geometry.curvature * chord * chord / 2  # 1 − cos(√κ d)
-        self.antipodal = half_cosine < 4 * epsilon(base)
-        self.arc_over_sine = stretch / half_cosine.clamp(min=4 * epsilon(base))
+        self.chord = geometry.chord(base.unsqueeze(-2), codes)
+        self.antipodal_chord = geometry.antipodal_chord(base.unsqueeze(-2), codes)
+        self.distances = geometry.from_chord(self.chord, self.antipodal_chord)
+
+    @functools.cached_property
+    def versine(self) -> Tensor:
+        """1 − cos(√κ d)."""
+        return (self.geometry.curvature / 2) * self.chord * self.chord
+
+    @functools.cached_property
+    def half_cosine(self) -> Tensor:
+        return half_cosine(self.versine / 2, self.antipodal_chord)
+
+    @functools.cached_property
+    def arc_over_sine(self) -> Tensor:
+        """√κ d/sin(√κ d)."""
+        tiny = torch.finfo(self.base.dtype).tiny  # makes 0/0 its limit, 1
+        return (self.distances + tiny) / (self.chord + tiny) / self.half_cosine.clamp(min=ANTIPODE * epsilon(self.base))
 
     @functools.cached_property
     def vectors(self) -> Tensor:
@@ -139,15 +185,14 @@ class CurvedChart(Chart):
         if self.geometry.hadamard is True:
             return vectors
         detour = self.distances.unsqueeze(-1) * self.geometry.any_direction(self.base).unsqueeze(-2)
-        return torch.where(self.antipodal.unsqueeze(-1), detour, vectors)
-
-    def exp(self, step: Tensor) -> Tensor:
-        return self.geometry.exp(self.base, step)
+        antipodal = self.half_cosine < ANTIPODE * epsilon(self.base)
+        return torch.where(antipodal.unsqueeze(-1), detour, vectors)
 
     def hessian(self, weights: Tensor) -> LinearMap:
         across = self._across()
         directions = self.vectors / nonzero(self.distances).unsqueeze(-1)
-        level, along = dot(weights, across), weights * (1 - across)
+        level = dot(weights, across)
+        along = weights * (1 - across)
         return lambda step: level * step + combine(along * project(directions, step), directions)
 
     def slack(self, weights: Tensor) -> Tensor:
@@ -162,7 +207,7 @@ class CurvedChart(Chart):
         return torch.where(curvature > 0, spherical, drift)
 
     def beyond_equator(self) -> Tensor:
-        return self.versine >= 1 - 8 * epsilon(self.base)
+        return self.versine >= 1 - 2 * ANTIPODE * epsilon(self.base)
 
     def _across(self) -> Tensor:
         """√κ d cot(√κ d): the Hessian of ½d² across the geodesic. Along it, the Hessian is 1."""

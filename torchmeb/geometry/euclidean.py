@@ -6,7 +6,8 @@ from torch import Tensor
 
 from torchmeb._numerics.norms import separation
 from torchmeb._numerics.tensors import combine, take
-from torchmeb.geometry.base import Chart, LinearMap, Model
+from torchmeb.geometry.base import Model
+from torchmeb.geometry.chart import DISTANCE_ERROR, Chart, LinearMap
 from torchmeb.geometry.constant_curvature import ConstantCurvature
 
 
@@ -17,7 +18,8 @@ class Euclidean(ConstantCurvature):
     flat = True
 
     def __init__(self, shape: tuple[int, ...], precision: float) -> None:
-        self.shape, self.precision = shape, precision
+        self.shape = shape
+        self.precision = precision
 
     def contains(self, points: Tensor) -> Tensor:
         # A mean cannot overflow, and needs no temporary.
@@ -28,7 +30,7 @@ class Euclidean(ConstantCurvature):
         return like.new_zeros(self.shape)
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
-        return separation(first, second)
+        return separation(self.coordinates(first), self.coordinates(second))
 
     def geodesic(self, start: Tensor, end: Tensor, length: Tensor, fraction: Tensor) -> Tensor:
         return start.lerp(end, fraction.unsqueeze(-1))
@@ -36,26 +38,28 @@ class Euclidean(ConstantCurvature):
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
         return FlatChart(self, base, codes)
 
+    def exp(self, base: Tensor, step: Tensor) -> Tensor:
+        return base + step
+
     def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
         anchor = take(codes, weights.argmax(-1))
         return anchor + combine(weights, codes - anchor.unsqueeze(-2))
 
 
 class FlatChart(Chart):
+    geometry: Euclidean
+
     def __init__(self, geometry: Euclidean, base: Tensor, codes: Tensor) -> None:
         super().__init__(geometry, base, codes)
-        self.distances = separation(base.unsqueeze(-2), codes)
+        self.distances = geometry.distance(base.unsqueeze(-2), codes)
 
     @functools.cached_property
     def vectors(self) -> Tensor:
-        return self.codes - self.base.unsqueeze(-2)
-
-    def exp(self, step: Tensor) -> Tensor:
-        return self.base + step
+        return self.geometry.coordinates(self.codes) - self.geometry.coordinates(self.base).unsqueeze(-2)
 
     def hessian(self, weights: Tensor) -> LinearMap:
         return lambda step: step
 
-    def errors(self) -> Tensor:
+    def estimate_errors(self) -> Tensor:
         # A difference of floats has a small relative error, however far from the origin they are.
-        return self.arithmetic_errors(2)
+        return self.arithmetic_errors(DISTANCE_ERROR / 2)

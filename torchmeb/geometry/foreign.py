@@ -1,20 +1,26 @@
 """Any other manifold, through its own `dist`, `logmap`, `expmap` and `inner`.
 
-Its results are as accurate as those methods. It may declare `curvature_bound = 0` to say that it is a
+Its results are as accurate as those methods. It may declare `max_curvature = 0` to say that it is a
 Hadamard manifold, which gives it Theorem 1's steps and a gap that closes.
 """
 
 import functools
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.linalg import cholesky, svd
 from torchmeb._numerics.norms import norm
-from torchmeb._numerics.tensors import combine, nonzero, project, select
-from torchmeb.geometry.base import Chart, Geometry, LinearMap, membership_tolerance
-from torchmeb.geometry.matrices import cholesky, svd
+from torchmeb._numerics.tensors import combine, nonzero, project, select, take
+from torchmeb.geometry.base import Geometry
+from torchmeb.geometry.chart import Chart, LinearMap
+from torchmeb.geometry.membership import is_on_manifold
+
+METRIC_MISMATCH = 0.05
+"""The share by which `inner` may disagree with `dist`. Rounding stays far below it, and a wrong metric rarely does."""
 
 
 class Foreign(Geometry):
@@ -22,11 +28,16 @@ class Foreign(Geometry):
     known = False
 
     def __init__(self, shape: tuple[int, ...], precision: float, manifold: Any, state: dict[str, Tensor]) -> None:
-        self.shape, self.precision = shape, precision
-        bound = getattr(manifold, "curvature_bound", None)
-        self.hadamard = bound is not None and bound <= 0
+        self.shape = shape
+        self.precision = precision
         self.methods = _Methods(manifold)
         self.state = {f"manifold.{name}": value for name, value in state.items()}
+
+    @property
+    def max_curvature(self) -> Tensor | float:
+        manifold = self.methods.manifold
+        bound = getattr(manifold, "max_curvature", getattr(manifold, "curvature_bound", None))  # or its older name
+        return math.inf if bound is None else bound
 
     def call(self, method: str, *codes: Tensor, **options: Any) -> Tensor:
         """The manifold's method on codes, with our copies of its tensors in place of its own."""
@@ -40,7 +51,7 @@ class Foreign(Geometry):
         finite = codes.isfinite().all(-1)
         codes = select(finite, codes, self.encode(self.origin(points)))
         departure = norm(self.encode(self.call("projx", codes)) - codes)
-        return finite & (departure <= membership_tolerance(self.precision) * norm(codes))
+        return finite & is_on_manifold(departure / (norm(codes) + torch.finfo(codes.dtype).tiny), codes)
 
     def origin(self, like: Tensor) -> Tensor:
         # geoopt's default origin reseeds the global generator, so only a manifold's own will do.
@@ -67,6 +78,13 @@ class Foreign(Geometry):
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
         return ForeignChart(self, base, codes)
 
+    def exp(self, base: Tensor, step: Tensor) -> Tensor:
+        return self.chart(base, base.unsqueeze(-2)).exp(step)
+
+    def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
+        """The heaviest point: a mean of coordinates need not be on the manifold."""
+        return take(codes, weights.argmax(-1))
+
 
 class ForeignChart(Chart):
     geometry: Foreign
@@ -80,7 +98,7 @@ class ForeignChart(Chart):
         """Only gradients ask for these, so reading them on the host is allowed."""
         vectors = self._logarithms(self.base) @ self._frame[1]
         mismatch = (norm(vectors) - self.distances).abs().amax(-1)
-        if (~(mismatch <= 0.05 * self.distances.amax(-1)) & self.distances.isfinite().all(-1)).any():
+        if (~(mismatch <= METRIC_MISMATCH * self.distances.amax(-1)) & self.distances.isfinite().all(-1)).any():
             raise ValueError(
                 "Gradients need the manifold's inner to agree with its dist: inner(x, logmap(x, y)) must be "
                 "dist(x, y)². Define inner, and use float64 if the metric is ill-conditioned."
@@ -97,6 +115,9 @@ class ForeignChart(Chart):
             self.geometry.encode(self.geometry.call("expmap", self.base, change)),
         )
 
+    def linear_exp(self, step: Tensor) -> Tensor:
+        return self.base + combine(step, self._frame[0])  # many an expmap has a NaN derivative at 0
+
     def hessian(self, weights: Tensor) -> LinearMap:
         reach = epsilon(self.base) ** (1 / 3) * self.distances.amax(-1, keepdim=True)
 
@@ -109,7 +130,7 @@ class ForeignChart(Chart):
 
         return apply
 
-    def errors(self) -> Tensor:
+    def estimate_errors(self) -> Tensor:
         return self.arithmetic_errors()
 
     def _logarithms(self, base: Tensor) -> Tensor:

@@ -1,95 +1,171 @@
 """What the geometries of symmetric positive-definite matrices share.
 
-They work on Cholesky factors and singular values, which square-roots every condition number.
+They work on square roots R of the matrices A = R Rᵀ, which square-roots every condition number. A covariance is
+often *graded*: its channels have different units. Rounding its entries then costs no more than it costs its
+correlation matrix, and neither do the formulas here.
 """
+
+import abc
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
-from torchmeb._numerics.tensors import nonzero, pinned, select
-from torchmeb.geometry.base import Geometry, membership_tolerance
+from torchmeb._numerics.linalg import cholesky, symmetric
+from torchmeb._numerics.norms import plain_norm
+from torchmeb._numerics.tensors import nonzero, select, take
+from torchmeb.geometry.base import Geometry
+from torchmeb.geometry.membership import is_on_manifold
 
-SVD_ERROR = 64
-"""In epsilons. LAPACK stops iterating when what is off the diagonal is about 50 of them."""
+SINGULAR_EPSILONS = 16
+"""Summing a singular covariance in float32 leaves its correlation matrix an eigenvalue of up to 9 epsilons."""
+FINEST_PRECISION = 4 * torch.finfo(torch.float64).eps
+"""In float64 that eigenvalue reaches 33 epsilons, as our own rounding adds to it."""
+GRADED_SPREAD = 256
+"""Channels further apart than this ratio of deviations are worth the time of Jacobi's rotations."""
+
+
+class Factored(NamedTuple):
+    roots: Tensor
+    """R with R Rᵀ = A, and NaN where there is none."""
+    precisions: Tensor
+    """W with Wᵀ W the inverse correlation matrix, up to the order of the channels."""
+
+    def sensitivity(self) -> Tensor:
+        """The trace of the inverse correlation matrix: how much relative changes of its entries move a matrix."""
+        return self.precisions.square().sum((-2, -1))
+
+    @classmethod
+    def of(cls, lower: Tensor) -> "Factored":
+        """From a Cholesky factor. Its rows' squares are the matrix's own diagonal, and so in range."""
+        rows = lower.detach() / plain_norm(lower.detach())
+        identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
+        return cls(lower, torch.linalg.solve_triangular(rows, identity, upper=False))
 
 
 class PositiveDefinite(Geometry):
-    """A code is the flattened Cholesky factor."""
+    """A code is a flattened matrix, here a root, and then a condition number that `resolution` reads."""
 
     requirement = (
-        "Matrices must be symmetric, finite and positive definite to their dtype's precision. If a covariance "
-        "is singular, shrink it: (1 - α) C + α (tr C / p) I, with α about 1e-3."
+        "Matrices must be symmetric, finite and positive definite to their dtype's precision. If a covariance is "
+        "singular, drop its channels of zero variance and shrink it towards its diagonal, in float32 or wider: "
+        "(1 - α) C + α diag(C), with α about 1e-3."
     )
 
     def __init__(self, shape: tuple[int, ...], precision: float) -> None:
         if shape[0] != shape[1]:
             raise ValueError(f"Positive-definite matrices must be square, but these are {shape[0]} x {shape[1]}.")
-        self.shape, self.precision = shape, precision
+        self.shape = shape
+        self.precision = precision
 
-    def contains(self, points: Tensor) -> Tensor:
-        roots = points.diagonal(dim1=-2, dim2=-1).sqrt()
-        asymmetry = ((points - points.mT) / roots.unsqueeze(-1) / roots.unsqueeze(-2)).abs().amax((-2, -1))
-        # Rounding can make a singular matrix pass Cholesky; its sensitivity then gives it away.
-        rounding = max(min(self.precision, torch.finfo(torch.float32).eps), 4 * epsilon(points))
-        regular = 2 * rounding * sensitivity(cholesky(points)) < 1
-        return regular & (asymmetry <= membership_tolerance(self.precision))
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape) + 1
 
     def origin(self, like: Tensor) -> Tensor:
         return torch.eye(self.shape[0], dtype=like.dtype, device=like.device)
 
+    def contains(self, points: Tensor) -> Tensor:
+        return self._is_valid(points, self.factor(points))
+
     def encode(self, points: Tensor) -> Tensor:
-        return cholesky(points).flatten(-2)
+        return self.code_of(self.factor(points))
+
+    def checked(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        factored = self.factor(points)
+        return self.code_of(factored), self._is_valid(points, factored)
+
+    def measurable(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        # An invalid matrix's gradient may be NaN on its way back through the factorisation, so it is cut off there.
+        factored = self.factor(points.detach())
+        valid = self._is_valid(points.detach(), factored)
+        origin = self.origin(points)
+        roots, precisions = (select(valid, part, origin) for part in factored)
+        if torch.is_grad_enabled():
+            roots = self.attach(roots, select(valid, points, origin))
+        return self.code_of(Factored(roots, precisions)), valid
 
     def decode(self, codes: Tensor) -> Tensor:
-        factors = self.matrices(codes)
-        return symmetric(factors @ factors.mT)
+        roots = self.matrices(codes)
+        return symmetric(roots @ roots.mT)
+
+    def factor(self, points: Tensor) -> Factored:
+        return Factored.of(cholesky(points))
+
+    def attach(self, roots: Tensor, points: Tensor) -> Tensor:
+        """The same roots, with a first derivative in the matrices that they were made from."""
+        # Any dR with dR Rᵀ + R dRᵀ = dA will do, but triangular solves only see a triangular one.
+        change = torch.linalg.solve_triangular(roots, symmetric(points - points.detach()), upper=False)
+        change = torch.linalg.solve_triangular(roots.mT, change, upper=True, left=False)
+        return roots + roots @ (change.tril() + change.tril(-1)) / 2
+
+    @abc.abstractmethod
+    def code_of(self, factored: Factored) -> Tensor: ...
 
     def matrices(self, flat: Tensor) -> Tensor:
-        return flat.unflatten(-1, self.shape)
+        """Of a code, or of a tangent vector."""
+        return flat[..., : self.tangent_width].unflatten(-1, self.shape)
 
-    def moved(self, base: Tensor, root: Tensor, step: Tensor) -> Tensor:
-        """The code of root rootᵀ. A point that has not moved keeps its last bit, so its distance stays 0."""
-        end = cholesky(root @ root.mT).flatten(-2)
-        return select((step == 0).all(-1), pinned(end, base), end)
+    def moved(self, base: Tensor, roots: Tensor, step: Tensor) -> Tensor:
+        """The code of R Rᵀ. A point that has not moved keeps its last bit, so its distance stays 0."""
+        return select(step.any(-1), self.encode(roots @ roots.mT), base)
 
+    def unless_copies(self, mean: Tensor, weights: Tensor, codes: Tensor) -> Tensor:
+        """`mean`, except for sets whose weight is all on copies of one code."""
+        anchor = take(codes, weights.argmax(-1))
+        alike = are_copies(self.matrices(codes), self.matrices(anchor).unsqueeze(-3)) | (weights == 0)
+        return select(alike.all(-1), anchor, mean)
 
-def symmetric(matrices: Tensor) -> Tensor:
-    return matrices / 2 + matrices.mT / 2
-
-
-def cholesky(matrices: Tensor) -> Tensor:
-    """The lower factor of the symmetric part, and NaN for just the matrices that have none."""
-    factors, failure = torch.linalg.cholesky_ex(symmetric(matrices))
-    return select(failure == 0, factors, torch.nan)
-
-
-def sensitivity(factors: Tensor) -> Tensor:
-    """The trace of the inverse correlation matrix: how much relative changes of entries move a matrix."""
-    rows = factors / factors.abs().amax(-1, keepdim=True)
-    rows = rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
-    identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
-    return torch.linalg.solve_triangular(rows, identity, upper=False).square().sum((-2, -1))
+    def _is_valid(self, points: Tensor, factored: Factored) -> Tensor:
+        # Rounding can make a singular matrix pass Cholesky. This norm is just above 1/(its least eigenvalue).
+        inverse = factored.precisions.mT @ factored.precisions
+        rounding = max(min(self.precision, torch.finfo(torch.float32).eps), epsilon(points), FINEST_PRECISION)
+        regular = torch.linalg.matrix_norm(inverse) < 1 / (SINGULAR_EPSILONS * rounding)
+        deviations = points.diagonal(dim1=-2, dim2=-1).sqrt()
+        return regular & is_on_manifold(asymmetry(points / outer(deviations)), points.flatten(-2))
 
 
-def svd(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """U, σ and V, without gradients. One matrix that is not finite gets NaN, and does not stop the rest."""
-    finite = matrices.isfinite().all(-1).all(-1)
-    left, values, right = torch.linalg.svd(select(finite, matrices.detach(), 0.0))
-    return left, select(finite, values, torch.nan), right.mT
+def as_code(matrices: Tensor, condition: Tensor) -> Tensor:
+    return torch.cat([matrices.flatten(-2), condition.unsqueeze(-1)], -1)
 
 
-def log_gram(roots: Tensor, left: Tensor, values: Tensor, right: Tensor) -> Tensor:
-    """log(R Rᵀ) from the SVD of R, with a first derivative that stays finite at repeated values."""
+def condition_of(codes: Tensor) -> Tensor:
+    return codes[..., -1]
+
+
+def are_copies(first: Tensor, second: Tensor) -> Tensor:
+    return (first == second).flatten(-2).all(-1)
+
+
+def asymmetry(matrices: Tensor) -> Tensor:
+    return (matrices - matrices.mT).amax((-2, -1))
+
+
+def spread(roots: Tensor) -> Tensor:
+    """The ratio of the largest channel's deviation to the least that is not zero."""
+    deviations = plain_norm(roots.detach()).squeeze(-1)
+    return deviations.amax(-1) / torch.where(deviations == 0, math.inf, deviations).amin(-1)
+
+
+def log_gram(roots: Tensor, axes: Tensor, values: Tensor) -> Tensor:
+    """log(R Rᵀ) from R's left singular vectors and values, with a first derivative that is finite at repeated ones."""
     logs = values.log()
-    inner = torch.diag_embed(2 * logs)
-    if torch.is_grad_enabled():
-        # Daleckii and Krein's divided differences, applied to a change that is zero in value.
-        change = left.mT @ (roots - roots.detach()) @ right / values.unsqueeze(-1)
-        apart = differences(logs)
-        inner = inner + (change + change.mT) * torch.where(apart == 0, 1.0, apart / nonzero(apart.sinh()))
-    return left @ inner @ left.mT
+    logarithms = (axes * (2 * logs).unsqueeze(-2)) @ axes.mT
+    if not torch.is_grad_enabled():
+        return logarithms
+    # Daleckii and Krein's divided differences, applied to a change that is zero in value.
+    whitening = axes.mT / values.unsqueeze(-1)
+    change = (whitening @ (roots - roots.detach())) @ (whitening @ roots.detach()).mT
+    apart = differences(logs)
+    slopes = torch.where(apart == 0, 1.0, apart / nonzero(apart.sinh()))
+    return logarithms + axes @ ((change + change.mT) * slopes) @ axes.mT
 
 
 def differences(values: Tensor) -> Tensor:
     return values.unsqueeze(-1) - values.unsqueeze(-2)
+
+
+def outer(values: Tensor) -> Tensor:
+    return values.unsqueeze(-1) * values.unsqueeze(-2)

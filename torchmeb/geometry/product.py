@@ -2,14 +2,15 @@
 
 import functools
 import math
-import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchmeb._numerics.norms import norm
-from torchmeb.geometry.base import Chart, Geometry, LinearMap
+from torchmeb._numerics.tensors import take
+from torchmeb.geometry.base import Geometry
+from torchmeb.geometry.chart import Chart, LinearMap
 
 
 class Product(Geometry):
@@ -17,10 +18,22 @@ class Product(Geometry):
         self.factors = factors
         self.sizes = [math.prod(factor.shape) for factor in factors]
         self.shape = (sum(self.sizes),)
-        self.hadamard = functools.reduce(operator.and_, [factor.hadamard for factor in factors])
         self.flat = all(factor.flat for factor in factors)
         self.known = all(factor.known for factor in factors)
         self.requirement = " ".join([f"Factor {i}: {factor.requirement}" for i, factor in enumerate(factors)])
+
+    @property
+    def max_curvature(self) -> Tensor | float:
+        # A plane that spans two factors is flat.
+        return functools.reduce(_larger, [factor.max_curvature for factor in self.factors], 0.0)
+
+    @property
+    def curvature_radius(self) -> Tensor | float:
+        return -functools.reduce(_larger, [-factor.curvature_radius for factor in self.factors])
+
+    @property
+    def tangent_width(self) -> int:
+        return sum(factor.tangent_width for factor in self.factors)
 
     @property
     def width(self) -> int:
@@ -29,6 +42,15 @@ class Product(Geometry):
     def contains(self, points: Tensor) -> Tensor:
         return torch.stack([factor.contains(part) for factor, part in self._points(points)]).all(0)
 
+    def checked(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return _joined([factor.checked(part) for factor, part in self._points(points)])
+
+    def measurable(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return _joined([factor.measurable(part) for factor, part in self._points(points)])
+
+    def projected(self, points: Tensor) -> Tensor:
+        return self._packed([factor.projected(part) for factor, part in self._points(points)], points)
+
     def origin(self, like: Tensor) -> Tensor:
         return torch.cat([factor.origin(like).reshape(-1) for factor in self.factors])
 
@@ -36,14 +58,21 @@ class Product(Geometry):
         return torch.cat([factor.encode(part) for factor, part in self._points(points)], -1)
 
     def decode(self, codes: Tensor) -> Tensor:
-        parts = zip(self.each(codes), self.sizes, strict=True)
-        return torch.cat([f.decode(part).reshape(*codes.shape[:-1], size) for (f, part), size in parts], -1)
+        return self._packed([factor.decode(part) for factor, part in self.each(codes)], codes)
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
         return _together([factor.distance(start, end) for factor, start, end in self.each(first, second)])
 
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
-        return ProductChart(self, base, codes)
+        return ProductChart(
+            self, base, codes, [factor.chart(start, ends) for factor, start, ends in self.each(base, codes)]
+        )
+
+    def exp(self, base: Tensor, step: Tensor) -> Tensor:
+        return self.blockwise([functools.partial(factor.exp, start) for factor, start in self.each(base)], step)
+
+    def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
+        return torch.cat([factor.barycenter(weights, part) for factor, part in self.each(codes)], -1)
 
     def resolution(self, codes: Tensor) -> Tensor:
         return _together([factor.resolution(part) for factor, part in self.each(codes)])
@@ -57,39 +86,66 @@ class Product(Geometry):
         widths = [factor.width for factor in self.factors]
         return zip(self.factors, *[code.split(widths, -1) for code in codes], strict=True)
 
+    def blockwise(self, maps: list[Callable[[Tensor], Tensor]], step: Tensor) -> Tensor:
+        """Each factor's map, on its part of a tangent vector."""
+        parts = step.split([factor.tangent_width for factor in self.factors], -1)
+        return torch.cat([apply(part) for apply, part in zip(maps, parts, strict=True)], -1)
+
+    def _packed(self, parts: list[Tensor], like: Tensor) -> Tensor:
+        return torch.cat(
+            [part.reshape(*like.shape[:-1], size) for part, size in zip(parts, self.sizes, strict=True)], -1
+        )
+
     def _points(self, points: Tensor) -> list[tuple[Geometry, Tensor]]:
         parts = zip(self.factors, points.split(self.sizes, -1), strict=True)
         return [(factor, part.reshape((*part.shape[:-1], *factor.shape))) for factor, part in parts]
 
 
 class ProductChart(Chart):
-    def __init__(self, geometry: Product, base: Tensor, codes: Tensor) -> None:
+    geometry: Product
+
+    def __init__(self, geometry: Product, base: Tensor, codes: Tensor, charts: list[Chart]) -> None:
         super().__init__(geometry, base, codes)
-        self.charts: list[Chart] = [factor.chart(start, ends) for factor, start, ends in geometry.each(base, codes)]
+        self.charts = charts
         self.distances = _together([chart.distances for chart in self.charts])
 
     @functools.cached_property
     def vectors(self) -> Tensor:
         return torch.cat([chart.vectors for chart in self.charts], -1)
 
+    def at(self, index: Tensor) -> Chart:
+        return ProductChart(
+            self.geometry, self.base, take(self.codes, index), [chart.at(index) for chart in self.charts]
+        )
+
     def exp(self, step: Tensor) -> Tensor:
-        return self._blockwise([chart.exp for chart in self.charts])(step)
+        return self.geometry.blockwise([chart.exp for chart in self.charts], step)
+
+    def linear_exp(self, step: Tensor) -> Tensor:
+        return self.geometry.blockwise([chart.linear_exp for chart in self.charts], step)
 
     def hessian(self, weights: Tensor) -> LinearMap:
-        return self._blockwise([chart.hessian(weights) for chart in self.charts])
+        return functools.partial(self.geometry.blockwise, [chart.hessian(weights) for chart in self.charts])
 
     def slack(self, weights: Tensor) -> Tensor:
         return _together([chart.slack(weights) for chart in self.charts])
 
-    def errors(self) -> Tensor:
+    def estimate_errors(self) -> Tensor:
         return _together([chart.errors() for chart in self.charts]) + self.arithmetic_errors()
 
     def beyond_equator(self) -> Tensor:
         return torch.stack([chart.beyond_equator() for chart in self.charts]).any(0)
 
-    def _blockwise(self, maps: list[LinearMap]) -> LinearMap:
-        sizes = [chart.vectors.shape[-1] for chart in self.charts]
-        return lambda step: torch.cat([f(part) for f, part in zip(maps, step.split(sizes, -1), strict=True)], -1)
+
+def _joined(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """The factors' codes side by side, and which points are valid in all of them."""
+    return torch.cat([codes for codes, _ in parts], -1), torch.stack([valid for _, valid in parts]).all(0)
+
+
+def _larger(first: Tensor | float, second: Tensor | float) -> Tensor | float:
+    if isinstance(first, Tensor):
+        return first.clamp(min=second)
+    return second.clamp(min=first) if isinstance(second, Tensor) else max(first, second)
 
 
 def _together(lengths: list[Tensor]) -> Tensor:

@@ -11,9 +11,10 @@ from typing import Any
 import geoopt
 from torch import Tensor
 
-from torchmeb.geometry import bures_wasserstein, manifolds
+from torchmeb.geometry import manifolds
 from torchmeb.geometry.affine_invariant import AffineInvariant
 from torchmeb.geometry.base import Geometry, Model
+from torchmeb.geometry.bures_wasserstein import Bures
 from torchmeb.geometry.euclidean import Euclidean
 from torchmeb.geometry.foreign import Foreign
 from torchmeb.geometry.log_euclidean import LogEuclidean
@@ -24,6 +25,7 @@ from torchmeb.geometry.sphere import Sphere
 from torchmeb.geometry.stereographic import PoincareBall, Stereographic
 
 Spec = tuple[Any, ...]
+EUCLIDEAN: Spec = ("euclidean", 0)
 
 # Each takes the shape of a point, the epsilon of the caller's dtype, and the manifold's tensors.
 GEOMETRIES: dict[str, Any] = {
@@ -34,7 +36,7 @@ GEOMETRIES: dict[str, Any] = {
     "sphere": Sphere,
     "affine_invariant": AffineInvariant,
     "log_euclidean": LogEuclidean,
-    "bures_wasserstein": bures_wasserstein.BuresWasserstein,
+    "bures_wasserstein": Bures,
 }
 
 

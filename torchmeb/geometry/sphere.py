@@ -3,17 +3,23 @@
 import torch
 from torch import Tensor
 
+from torchmeb._numerics import portable
 from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.norms import norm_error, plain_norm, separation
 from torchmeb._numerics.tensors import combine, dot, pinned, take
-from torchmeb.geometry.base import Model, membership_tolerance
-from torchmeb.geometry.constant_curvature import Curved
+from torchmeb.geometry.base import Model
+from torchmeb.geometry.chart import DISTANCE_ERROR, Chart
+from torchmeb.geometry.constant_curvature import Curved, CurvedChart
+from torchmeb.geometry.membership import is_on_manifold
 
 
 class Sphere(Curved):
-    requirement = "Points must be unit vectors (in the sphere's subspace, if it has one): use manifold.projx."
+    requirement = (
+        "Points must be unit vectors (in the sphere's subspace, if it has one). manifold.projx keeps their "
+        "directions; a zero vector has none, so mask it out."
+    )
     model = Model.SPHERE
     curvature = 1.0
-    hadamard = False
 
     def __init__(self, shape: tuple[int, ...], precision: float, projector: Tensor | None = None) -> None:
         if shape[0] < 2:
@@ -23,13 +29,16 @@ class Sphere(Curved):
                 f"The sphere's projector has shape {tuple(projector.shape)}, but the points have "
                 f"{shape[0]} coordinates. Use one subspace, of the points' own space."
             )
-        self.shape, self.precision, self.projector = shape, precision, projector
+        self.shape = shape
+        self.precision = precision
+        self.projector = projector
 
     def contains(self, points: Tensor) -> Tensor:
-        departure = (torch.linalg.vector_norm(points, dim=-1) - 1).abs()
-        if self.projector is not None:
-            departure = departure + torch.linalg.vector_norm(points - points @ self.projector, dim=-1)
-        return departure <= membership_tolerance(self.precision)
+        return self._is_valid(points, plain_norm(points))
+
+    def checked(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        length = plain_norm(points)
+        return points / length, self._is_valid(points, length)
 
     def origin(self, like: Tensor) -> Tensor:
         if self.projector is None:
@@ -37,7 +46,10 @@ class Sphere(Curved):
         return self.encode(self.projector.index_select(0, self.projector.diagonal().argmax(0, True))[0])
 
     def encode(self, points: Tensor) -> Tensor:
-        return points / torch.linalg.vector_norm(points, dim=-1, keepdim=True)
+        return points / plain_norm(points)
+
+    def chart(self, base: Tensor, codes: Tensor) -> Chart:
+        return SphereChart(self, base, codes)
 
     def resolution(self, codes: Tensor) -> Tensor:
         return codes.new_full(codes.shape[:-1], epsilon(codes))
@@ -47,8 +59,18 @@ class Sphere(Curved):
         offset = combine(weights, codes - anchor.unsqueeze(-2))
         return self._moved(anchor, anchor + offset, offset)
 
-    def antipodal_chord(self, first: Tensor, second: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(first + second, dim=-1)
+    def to_sphere(self, codes: Tensor) -> Tensor:
+        return codes
+
+    def chord(self, first: Tensor, second: Tensor) -> Tensor:
+        return separation(first, second)
+
+    def from_chord(self, chord: Tensor, antipodal_chord: Tensor | None) -> Tensor:
+        assert antipodal_chord is not None
+        return 2 * portable.atan2(chord, antipodal_chord)
+
+    def sines(self, base: Tensor, codes: Tensor, versine: Tensor) -> Tensor:
+        return torch.addcmul(codes - base, versine, base)
 
     def any_direction(self, base: Tensor) -> Tensor:
         base = base.detach()
@@ -66,4 +88,22 @@ class Sphere(Curved):
         """`end` normalised. A point that has not moved keeps its last bit, so its distance stays 0."""
         end = self.encode(end)
         still = (step == 0).all(-1, keepdim=True)
-        return torch.where(still, pinned(end, start), end)
+        return torch.where(still, pinned(end, start) if torch.is_grad_enabled() else start, end)
+
+    def _is_valid(self, points: Tensor, length: Tensor) -> Tensor:
+        departure = (length - 1).abs()
+        if self.projector is not None:
+            departure = departure + plain_norm(points - points @ self.projector)
+        return is_on_manifold(departure.squeeze(-1), points)
+
+
+class SphereChart(CurvedChart):
+    def estimate_errors(self) -> Tensor:
+        # Normalising turns each end by a rounding. It also leaves their lengths a norm's error apart, which is at
+        # right angles to the chord, and so of second order unless that or the antipodal chord is as short.
+        eps = epsilon(self.base)
+        stretch = norm_error(self.base.shape[-1])
+        uneven = 2 * stretch * eps
+        return self.arithmetic_errors(DISTANCE_ERROR + stretch) + (
+            uneven**2 / (self.distances.sin().abs() + uneven) + 2 * eps
+        )

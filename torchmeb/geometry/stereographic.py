@@ -3,36 +3,42 @@
 A code is the point y followed by its conformal factor s = 2/(1 + κ‖y‖²).
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
-from torchmeb._numerics.norms import norm, separation
-from torchmeb._numerics.tensors import combine, dot, nonzero, select, take
-from torchmeb.geometry.base import Chart, Model
+from torchmeb._numerics.norms import norm, plain_norm
+from torchmeb._numerics.tensors import combine, dot, nonzero, pinned, select, take
+from torchmeb.geometry.base import Model
+from torchmeb.geometry.chart import Chart
 from torchmeb.geometry.constant_curvature import Curved, CurvedChart
+from torchmeb.geometry.margin import Margin
+
+FLOAT32_EPSILON = torch.finfo(torch.float32).eps
+INSIDE = 1 - 1e-5
+"""Where `projected` leaves a point, as a share of the ball's radius. float32 tells it from the boundary."""
+NEAR_POLE = 0.25
+"""Below this conformal factor, a point's coordinates have outgrown the sphere's radius."""
 
 
 class Stereographic(Curved):
     requirement = (
-        "Points must be finite and, at curvature -c, have a norm below 1/√c: "
-        "map into the ball with manifold.expmap0 or manifold.projx."
+        "Points must be finite and, at curvature -c, have a norm below 1/√c. Map a network's features into the "
+        "ball with manifold.expmap0. manifold.projx is only for points that have drifted just outside, as it "
+        "puts all such points at one depth."
     )
     model = Model.STEREOGRAPHIC
     curvature: Tensor
 
     def __init__(self, shape: tuple[int, ...], precision: float, curvature: Tensor) -> None:
-        self.shape, self.precision, self.curvature = shape, precision, curvature
-
-    @property
-    def hadamard(self) -> bool | Tensor:  # type: ignore[override]
-        return self.curvature <= 0
+        self.shape = shape
+        self.precision = precision
+        self.curvature = curvature
+        self.margin = Margin(curvature, precision)
 
     @property
     def width(self) -> int:
-        return self.shape[0] + 1
+        return self.tangent_width + 1
 
     def contains(self, points: Tensor) -> Tensor:
         return self.checked(points)[1]
@@ -41,6 +47,17 @@ class Stereographic(Curved):
         codes = self.encode(points)
         return codes, codes[..., -1] > 0
 
+    def measurable(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        if self.precision > FLOAT32_EPSILON:
+            return super().measurable(points)
+        margin = self.margin(points)
+        valid = (margin > 0) & (margin < torch.inf)
+        return self._code(torch.where(valid, points, 0.0), torch.where(valid, margin, 1.0)), valid.squeeze(-1)
+
+    def projected(self, points: Tensor) -> Tensor:
+        reach = -self.curvature * dot(points, points)
+        return points * (reach / INSIDE**2).clamp(min=1).rsqrt()
+
     def origin(self, like: Tensor) -> Tensor:
         return like.new_zeros(self.shape)
 
@@ -48,10 +65,13 @@ class Stereographic(Curved):
         return self.with_scale(self._off_the_boundary(points))
 
     def with_scale(self, coordinates: Tensor) -> Tensor:
-        margin = self._margin(coordinates)
-        return torch.cat([coordinates, 2 / torch.where(margin > 0, margin, torch.nan)], -1)
+        margin = self.margin(coordinates)
+        return self._code(coordinates, torch.where(margin > 0, margin, torch.nan))
 
     def decode(self, codes: Tensor) -> Tensor:
+        return codes[..., :-1]
+
+    def coordinates(self, codes: Tensor) -> Tensor:
         return codes[..., :-1]
 
     def split(self, codes: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,7 +81,7 @@ class Stereographic(Curved):
         return StereographicChart(self, base, codes)
 
     def resolution(self, codes: Tensor) -> Tensor:
-        return epsilon(codes) * codes[..., -1] * separation(codes.new_zeros(()), codes[..., :-1])
+        return epsilon(codes) * codes[..., -1] * norm(codes[..., :-1])
 
     def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
         coordinates, scales = self.split(codes)
@@ -97,20 +117,18 @@ class Stereographic(Curved):
         if self.hadamard is True:
             return near
         # The same vectors, without terms that grow as the base nears the pole. Between close points, these cancel.
-        (start, scale), (ends, scales) = self.split(base), self.split(codes)
-        start, ends = scale * start, scales * ends
+        start, scale = self.split(base)
+        ends, scales = self.split(codes)
+        start = scale * start
+        ends = scales * ends
         far = ends + start * (1 - scales - self.curvature * dot(start, ends) / scale)
-        return torch.where((scale < 0.25) & (versine > scale), far, near)
-
-    def antipodal_chord(self, first: Tensor, second: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(self.to_sphere(first) + self.to_sphere(second), dim=-1)
+        return torch.where((scale < NEAR_POLE) & (versine > scale), far, near)
 
     def any_direction(self, base: Tensor) -> Tensor:
         axis = torch.arange(base.shape[-1] - 1, device=base.device) == 0
         return axis.to(base.dtype).expand(len(base), -1)
 
     def to_sphere(self, codes: Tensor) -> Tensor:
-        """The points as unit vectors, for κ > 0."""
         coordinates, scales = self.split(codes)
         root = torch.where(self.curvature > 0, self.curvature, 1.0).sqrt()
         return torch.cat([root * scales * coordinates, scales - 1], -1)
@@ -118,45 +136,23 @@ class Stereographic(Curved):
     def from_sphere(self, vectors: Tensor) -> Tensor:
         """The inverse of `to_sphere`. The pole is at infinity, so a point within rounding stands for it."""
         side, height = vectors[..., :-1], vectors[..., -1:]
-        rounding = max(epsilon(side), min(self.precision, torch.finfo(torch.float32).eps))
+        rounding = max(epsilon(side), min(self.precision, FLOAT32_EPSILON))
         at_pole = (norm(side).unsqueeze(-1) < rounding) & (height < 0)
         side = torch.where(at_pole, rounding * self.any_direction(vectors), side)
         scale = torch.where(height < 0, dot(side, side) / (1 - height), 1 + height)
         return self.with_scale(side / (scale * self.curvature.sqrt()))
 
-    def _margin(self, coordinates: Tensor) -> Tensor:
-        """1 + κ‖y‖², which cancels near the boundary of the ball.
-
-        Each factor is split into parts on two grids, where sums and products are exact, and a tiny tail.
-        That nearly doubles the mantissa without a wider dtype.
-        """
-        coarse, fine = exact_grids(coordinates)
-        unit = torch.exp2(torch.ceil(torch.log2(self.curvature.detach().abs().clamp(min=2.0**-40)) / 2 - 0.5))
-        curvature = self.curvature / (unit * unit)
-
-        def split(values: Tensor, grid: float) -> tuple[Tensor, Tensor]:
-            head = (values.detach() / grid).round_().mul_(grid)
-            return head, values - head
-
-        # The large arrays are in units of the coarse grid, which saves passes over them.
-        coordinates = coordinates * (unit / coarse)
-        high = coordinates.detach().round()
-        rest = coordinates - high
-        middle = (rest.detach() * (coarse / fine)).round_()
-        tail = torch.addcmul(rest * rest, high, rest.sub(middle, alpha=fine / coarse), value=2).sum(-1, keepdim=True)
-        square_high, square_rest = split(dot(high, high) * coarse**2, coarse)
-        square_middle, square_low = split(square_rest + dot(high, middle) * (2 * coarse * fine), fine)
-        tail = square_low + tail * coarse**2
-        curvature_high, curvature_low = split(curvature, coarse)
-        exact = (1 + curvature_high * square_high) + curvature_high * square_middle + curvature_low * square_high
-        return exact + (curvature_low * square_middle + curvature * tail)
+    def _code(self, coordinates: Tensor, margin: Tensor) -> Tensor:
+        if torch.is_grad_enabled():  # the derivatives of the plain formula do not cancel
+            margin = pinned(self.curvature * dot(coordinates, coordinates), margin)
+        return torch.cat([coordinates, 2 / margin], -1)
 
     def _off_the_boundary(self, points: Tensor) -> Tensor:
         """Half precision rounds trained embeddings onto the boundary. Put those half a rounding inside."""
-        if self.precision <= torch.finfo(torch.float32).eps:
+        if self.precision <= FLOAT32_EPSILON:
             return points
         reach = -self.curvature * dot(points, points)
-        rounded = (self._margin(points.detach()) <= 0) & (reach < 1 + 2 * self.precision)
+        rounded = (self.margin(points) <= 0) & (reach < 1 + 2 * self.precision)
         return torch.where(
             rounded, points * (1 - self.precision / 4) * torch.where(rounded, reach, 1.0).rsqrt(), points
         )
@@ -165,28 +161,33 @@ class Stereographic(Curved):
 class PoincareBall(Stereographic):
     """Negative curvature by construction, which spares the spherical branches."""
 
-    hadamard = True
+    max_curvature = 0.0
 
     def geodesic(self, start: Tensor, end: Tensor, length: Tensor, fraction: Tensor) -> Tensor:
         """A mix of the two points on the hyperboloid. Its weights sum to less than 1, so errors fade."""
-        (here, here_scale), (there, there_scale) = self.split(start), self.split(end)
+        here, here_scale = self.split(start)
+        there, there_scale = self.split(end)
         angle = (length * (-self.curvature).sqrt()).clamp(min=epsilon(length)).unsqueeze(-1)
-        done, sine = angle * fraction.unsqueeze(-1), angle.sinh()
-        behind, ahead = (angle - done).sinh() / sine, done.sinh() / sine
+        done = angle * fraction.unsqueeze(-1)
+        sine = angle.sinh()
+        behind = (angle - done).sinh() / sine
+        ahead = done.sinh() / sine
         scale = 1 + behind * (here_scale - 1) + ahead * (there_scale - 1)
         moved = here.lerp(there, ahead * there_scale / scale).addcmul_(here, (behind + ahead - 1) / scale)
         return select(length > 0, torch.cat([moved, scale], -1), start)
 
 
 class StereographicChart(CurvedChart):
-    def errors(self) -> Tensor:
-        # The coordinates are the caller's own. Only the tail of the conformal factor is rounded.
-        # A norm that underflows is harmless here, as that tail is then far below the relative error.
-        base, ends = (c[..., -1] * torch.linalg.vector_norm(c[..., :-1], dim=-1) for c in (self.base, self.codes))
-        share = 2 * exact_grids(base)[1] * math.sqrt(self.base.shape[-1]) * epsilon(base)
-        return self.arithmetic_errors() + share * (base.unsqueeze(-1) + ends)
+    geometry: Stereographic
 
+    def linear_exp(self, step: Tensor) -> Tensor:
+        # The scale is moved too: far out, y alone would not give it back.
+        start, scale = self.geometry.split(self.base)
+        return torch.cat([start + step / scale, scale * (1 - self.geometry.curvature * dot(start, step))], -1)
 
-def exact_grids(values: Tensor) -> tuple[float, float]:
-    """Squares on the first grid have exact sums, and so have their cross terms with the second."""
-    return (2.0**-11, 2.0**-19) if values.dtype == torch.float32 else (2.0**-25, 2.0**-44)
+    def estimate_errors(self) -> Tensor:
+        # The coordinates are the caller's own. Only the conformal factor is rounded.
+        # A norm that underflows is harmless here, as that rounding is then far below the relative error.
+        base, ends = (code[..., -1:] * plain_norm(code[..., :-1]) for code in (self.base, self.codes))
+        share = self.geometry.margin.error(self.base.dtype, self.geometry.tangent_width)
+        return self.arithmetic_errors().add(base + ends.squeeze(-1), alpha=share)

@@ -1,0 +1,40 @@
+"""Functions that onnxruntime lacks in float64. An exported program gets them from operators that it has."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def asinh(values: Tensor) -> Tensor:
+    """Of values that are not negative."""
+    if not _is_exporting():
+        return values.asinh()
+    # The logarithm is only accurate to an absolute rounding, so small values take the series.
+    small = values < 1e-2
+    square = torch.where(small, values, 0.0).square()
+    series = values * (1 - square / 6 * (1 - 9 * square / 20 * (1 - 25 * square / 42)))
+    return torch.where(small, series, (values + hypot(torch.ones_like(values), values)).log())
+
+
+def atan2(sine: Tensor, cosine: Tensor) -> Tensor:
+    """Of a point in the first quadrant, and of about unit length."""
+    if not _is_exporting():
+        return torch.atan2(sine, cosine)
+    # float32's angle, and then the tangent of what is left, whose error is of third order.
+    rough = (2 * (sine / (hypot(sine, cosine) + cosine)).detach().float().atan()).to(sine.dtype)
+    rough_sine = rough.sin()
+    rough_cosine = (math.pi / 2 - rough).sin()
+    return rough + (sine * rough_cosine - cosine * rough_sine) / (cosine * rough_cosine + sine * rough_sine)
+
+
+def hypot(first: Tensor, second: Tensor) -> Tensor:
+    """Of values that are not negative, and not both zero."""
+    if not _is_exporting():
+        return torch.hypot(first, second)
+    unit = (first + second).detach()
+    return unit * ((first / unit).square() + (second / unit).square()).sqrt()
+
+
+def _is_exporting() -> bool:
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
