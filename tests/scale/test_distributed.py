@@ -20,6 +20,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 import torchmeb
 from torchmeb import Exact, Geodesic, Status, distributed, nn
+from torchmeb._frontend import solving
 
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 PATIENCE = 90
@@ -213,12 +214,27 @@ def test_backward_runs_when_every_point_is_masked(on_ranks):
     assert ball.status == Status.EMPTY
 
 
+def balls_of_children(rank):
+    """Each rank has one interval, about 10 + rank with the radius 1 + rank, and one empty ball."""
+    children = torchmeb.grouped_balls([[9.0], [11.0 + 2 * rank]], [0, 0], num_groups=2)
+    return distributed.enclosing_ball(children), distributed.grouped_balls(children, [0, 1])
+
+
+def test_a_ball_may_stand_for_the_local_points(on_ranks):
+    padded, grouped = map(joined, zip(*on_ranks(balls_of_children), strict=True))
+    assert [padded.center.item(), padded.radius.item()] == pytest.approx([12, 3])
+    assert grouped.radius.tolist() == pytest.approx([3, 0])
+    assert grouped.status.tolist() == [Status.OK, Status.EMPTY]
+
+
 def with_other_rounding(rank, points):
+    grouped = solving.grouped
+
     def solve(*arguments, **options):
-        ball = torchmeb.grouped_balls(*arguments, **options)
+        ball = grouped(*arguments, **options)
         return dataclasses.replace(ball, center=ball.center + rank * 1e-15, gap=ball.gap + rank * 1e-15)
 
-    with mock.patch("torchmeb._scale.exchange.grouped_balls", solve):
+    with mock.patch.object(solving, "grouped", solve):
         return distributed.enclosing_ball(shard(points, rank))
 
 

@@ -10,11 +10,11 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torchmeb._frontend import solving
 from torchmeb._numerics.tensors import select
 from torchmeb._scale.candidates import Gauge, agreed, is_solved
 from torchmeb._scale.ranks import Ranks
 from torchmeb.ball import Ball, Status
-from torchmeb.functional import grouped_balls
 from torchmeb.solvers.options import Exact
 from torchmeb.solvers.problem import Problem
 
@@ -103,16 +103,8 @@ class _Pool:
 
     def solve(self, manifold: geoopt.Manifold | None, problem: Problem) -> Ball:
         candidates = self._attached() if self.differentiable else self.candidates
-        ball = grouped_balls(
-            candidates.points,
-            candidates.groups,
-            manifold,
-            num_groups=self.count,
-            radii=candidates.radii,
-            nu=problem.nu,
-            solver=problem.solver,
-            check=False,
-        )
+        options = solving.Options(problem.nu, problem.solver, check=False, reports_objective=problem.reports_objective)
+        ball = solving.grouped(candidates.points, candidates.groups, manifold, self.count, candidates.radii, options)
         return agreed(self.ranks, ball)
 
     def _from_shard(self, places: Tensor) -> _Candidates:

@@ -10,6 +10,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchmeb.ball import Ball
+
 _KNOWN_TO_ALL = "_torchmeb_known_to_all_ranks"
 
 Result = TypeVar("Result")
@@ -53,9 +55,11 @@ class Ranks:
             self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
 
     def follow(self, points: Any) -> "Ranks":
-        """Send on the accelerator of `points`: a tensor, a list of them or a device. Anything else has none."""
+        """Send on the accelerator of `points`: a tensor, a list of them, a `Ball` or a device."""
         while isinstance(points, (list, tuple)) and points:
             points = points[0]
+        if isinstance(points, Ball):
+            points = points.center
         device = points.device if isinstance(points, Tensor) else points
         if isinstance(device, torch.device) and device.type != "cpu":
             self._accelerator = device
