@@ -9,13 +9,15 @@ import math
 import torch
 from torch import Tensor
 
+from torchmeb._numerics.portable import as_divisor
+
 SHORT_ROW = 32
 """Up to here a sum in any order is about as accurate as the tree, and `vector_norm` saves two passes."""
 
 
 def norm(vectors: Tensor) -> Tensor:
     """The length along the last dimension. It neither overflows nor underflows, and has slope 0 at 0."""
-    unit = vectors.detach().abs().amax(-1, keepdim=True) + torch.finfo(vectors.dtype).tiny
+    unit = as_divisor(vectors.detach().abs().amax(-1, keepdim=True))
     return (unit * plain_norm(vectors / unit)).squeeze(-1)
 
 
@@ -24,7 +26,7 @@ def separation(first: Tensor, second: Tensor) -> Tensor:
     if torch.is_grad_enabled():
         return norm(second - first)
     sizes = (second - first).abs_()
-    unit = sizes.mean(-1, keepdim=True) + torch.finfo(sizes.dtype).tiny
+    unit = as_divisor(sizes.mean(-1, keepdim=True))
     sizes.div_(unit)
     length = plain_norm(sizes) if sizes.shape[-1] <= SHORT_ROW else sizes.mul_(sizes).sum(-1, keepdim=True).sqrt_()
     return (unit * length).squeeze(-1)

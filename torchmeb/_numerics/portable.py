@@ -1,9 +1,20 @@
-"""Functions that onnxruntime lacks in float64. An exported program gets them from operators that it has."""
+"""Functions that do not survive the way to onnxruntime, with stand-ins for when a program is exported.
 
-import math
+In float64 onnxruntime lacks asinh, atan and hypot, and the exporter rounds Python's numbers to float32.
+"""
 
 import torch
 from torch import Tensor
+
+from torchmeb._numerics.tensors import nonzero
+
+SERIES_LIMIT = 1e-2
+"""Below this, four terms of the series for asinh are exact in float64."""
+
+
+def as_divisor(sizes: Tensor) -> Tensor:
+    """Sizes that are not negative, made positive. It changes no size that is far from underflow."""
+    return nonzero(sizes) if _is_exporting() else sizes + torch.finfo(sizes.dtype).tiny
 
 
 def asinh(values: Tensor) -> Tensor:
@@ -11,7 +22,7 @@ def asinh(values: Tensor) -> Tensor:
     if not _is_exporting():
         return values.asinh()
     # The logarithm is only accurate to an absolute rounding, so small values take the series.
-    small = values < 1e-2
+    small = values < SERIES_LIMIT
     square = torch.where(small, values, 0.0).square()
     series = values * (1 - square / 6 * (1 - 9 * square / 20 * (1 - 25 * square / 42)))
     return torch.where(small, series, (values + hypot(torch.ones_like(values), values)).log())
@@ -24,7 +35,7 @@ def atan2(sine: Tensor, cosine: Tensor) -> Tensor:
     # float32's angle, and then the tangent of what is left, whose error is of third order.
     rough = (2 * (sine / (hypot(sine, cosine) + cosine)).detach().float().atan()).to(sine.dtype)
     rough_sine = rough.sin()
-    rough_cosine = (math.pi / 2 - rough).sin()
+    rough_cosine = 1 - 2 * (rough / 2).sin().square()
     return rough + (sine * rough_cosine - cosine * rough_sine) / (cosine * rough_cosine + sine * rough_sine)
 
 

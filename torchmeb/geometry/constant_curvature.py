@@ -123,7 +123,7 @@ class Curved(ConstantCurvature):
         if antipodal_chord is not None:
             angle = torch.where(square > 0, portable.atan2(sine, half_cosine(square, antipodal_chord)), angle)
         near = torch.where(small, square, 0.0)
-        series = 1 + near * (1 / 6 + near * (3 / 40 + near * (15 / 336)))
+        series = 1 + near / 6 * (1 + near * (9 / 20 + near * (15 / 56)))
         return chord * torch.where(small, series, angle / sine)
 
     def sines(self, base: Tensor, codes: Tensor, versine: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.linalg import cholesky, svd
 from torchmeb._numerics.norms import norm
+from torchmeb._numerics.portable import as_divisor
 from torchmeb._numerics.tensors import combine, nonzero, project, select, take
 from torchmeb.geometry.base import Geometry
 from torchmeb.geometry.chart import Chart, LinearMap
@@ -51,7 +52,7 @@ class Foreign(Geometry):
         finite = codes.isfinite().all(-1)
         codes = select(finite, codes, self.encode(self.origin(points)))
         departure = norm(self.encode(self.call("projx", codes)) - codes)
-        return finite & is_on_manifold(departure / (norm(codes) + torch.finfo(codes.dtype).tiny), codes)
+        return finite & is_on_manifold(departure / as_divisor(norm(codes)), codes)
 
     def origin(self, like: Tensor) -> Tensor:
         # geoopt's default origin reseeds the global generator, so only a manifold's own will do.

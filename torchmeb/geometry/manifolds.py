@@ -1,8 +1,10 @@
-"""The geoopt manifolds that torchmeb adds."""
+"""The manifolds that torchmeb adds."""
 
 import functools
+import math
+import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, get_args
 
 import geoopt
 import torch
@@ -11,8 +13,74 @@ from torch import Tensor
 from torchmeb._numerics.dtypes import result_dtype, widest_dtype, without_autocast
 from torchmeb._numerics.first_order import first_order_only
 from torchmeb._numerics.linalg import eigh, symmetric
+from torchmeb._numerics.norms import norm
 from torchmeb.geometry.bures_wasserstein import Bures
+from torchmeb.geometry.lorentz import Lorentz
 from torchmeb.geometry.matrices import SINGULAR_EPSILONS
+from torchmeb.geometry.stereographic import INSIDE, PoincareBall
+
+HyperbolicModel = Literal["poincare", "lorentz", "spatial"]
+
+
+class Hyperbolic(torch.nn.Module):
+    """Hyperbolic space of curvature −c, for models that keep their own c.
+
+    geoopt's constructors cut a tensor from its graph. This one holds `c` as it is, so gradients reach whatever `c`
+    was computed from. Make a new one for each new `c`, and pass it as `manifold=`. It names a space for torchmeb,
+    and is no geoopt manifold.
+
+    Args:
+        c: A positive number, or a tensor with one element. A `Parameter` becomes a parameter of this module.
+        model: How points are stored. `"poincare"` is the ball of radius 1/√c. `"lorentz"` is the hyperboloid
+            x₀² − ‖x‖² = 1/c, with x₀ first. `"spatial"` is the same without x₀, so that every vector is a point.
+
+    Examples:
+        >>> log_c = torch.zeros((), requires_grad=True)
+        >>> points = torch.tensor([[2.0, 0.0], [-2.0, 0.0]])
+        >>> from torchmeb import enclosing_ball
+        >>> enclosing_ball(points, Hyperbolic(log_c.exp(), model="spatial")).radius.backward()
+        >>> log_c.grad
+        tensor(-0.2746)
+    """
+
+    ndim = 1
+
+    def __init__(self, c: Tensor | float, model: HyperbolicModel = "poincare") -> None:
+        super().__init__()
+        if model not in get_args(HyperbolicModel):
+            raise ValueError(f"model must be one of {get_args(HyperbolicModel)}, not {model!r}.")
+        self.c = _checked_curvature(c)
+        self.model = model
+
+    def extra_repr(self) -> str:
+        return f"c={self.c.data if isinstance(self.c, Tensor) else self.c}, model={self.model!r}"
+
+    def expmap0(self, features: Tensor) -> Tensor:
+        """The points that `(..., d)` tangent vectors at the origin lead to. Unlike geoopt's, it exports to ONNX.
+
+        For `"lorentz"` the features have no time coordinate, and the points gain one. The ball's points stop at
+        1 − 1e-5 of its radius. Half precision is returned as float32.
+        """
+        features = features.to(result_dtype(features.dtype))
+        c = as_scalar(self.c, "curvature").to(features)
+        # The floor is too short to change the quotients below, and spares them 0/0.
+        angle = (c.sqrt() * norm(features).unsqueeze(-1)).clamp(min=torch.finfo(features.dtype).eps)
+        if self.model == "poincare":
+            return features * (angle.tanh().clamp(max=INSIDE) / angle)
+        # tanh times cosh, as onnxruntime has no sinh in float64.
+        spatial = features * (angle.tanh() / angle * (angle.exp() + (-angle).exp()) / 2)
+        return spatial if self.model == "spatial" else self.projx(torch.nn.functional.pad(spatial, (1, 0)))
+
+    def projx(self, points: Tensor) -> Tensor:
+        """Points that have drifted, put back: inside the ball, or with their x₀ overwritten."""
+        if self.model == "spatial":
+            return points
+        points = points.to(result_dtype(points.dtype))
+        c = as_scalar(self.c, "curvature").to(points)
+        shape = (points.shape[-1],)
+        precision = torch.finfo(points.dtype).eps
+        geometry = PoincareBall(shape, precision, -c) if self.model == "poincare" else Lorentz(shape, precision, 1 / c)
+        return geometry.projected(points)
 
 
 class BuresWasserstein(geoopt.Manifold):
@@ -79,6 +147,31 @@ class BuresWasserstein(geoopt.Manifold):
     ) -> tuple[bool, str | None]:
         valid = torch.allclose(u, u.mT, atol=atol, rtol=rtol)
         return valid, None if valid else "`u` is not symmetric"
+
+
+def as_scalar(value: Tensor | float, name: str) -> Tensor:
+    """A manifold's curvature or scale, without dimensions. A Python number keeps all its digits."""
+    if not isinstance(value, Tensor):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+    if value.numel() != 1:
+        raise ValueError(
+            f"The manifold's {name} has shape {tuple(value.shape)}, but must be one number. "
+            "Use one manifold for each value."
+        )
+    return value.reshape(()) if value.dim() else value
+
+
+def _checked_curvature(c: Any) -> Tensor | float:
+    """A tensor's value is not read here, as that would wait for its device."""
+    if isinstance(c, Tensor):
+        if c.numel() != 1 or not c.is_floating_point():
+            raise ValueError(f"c must be one floating-point number, not {c.dtype} of shape {tuple(c.shape)}.")
+        return c
+    if isinstance(c, bool) or not isinstance(c, numbers.Real):
+        raise TypeError(f"c must be a number or a tensor, not {c!r}.")
+    if not 0 < float(c) < math.inf:
+        raise ValueError(f"The curvature is -c, so c must be positive and finite, not {c}.")
+    return float(c)
 
 
 def _in_full_precision(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:

@@ -1,7 +1,14 @@
-"""The one place that recognises geoopt objects.
+"""The one place that recognises manifold objects: geoopt's, HypLL's and our own.
 
 A manifold becomes a *spec* of plain literals and a list of its live tensors. The two can cross an operator's
-boundary, and autograd sees the tensors, so gradients reach a learnable curvature.
+boundary, and autograd sees the tensors, so gradients reach a learnable curvature. Exported programs store the spec,
+which is one of these tuples:
+
+    (name, number of tensors)                for a name in `GEOMETRIES`
+    ("scaled", spec)                         the scale follows the spec's own tensors
+    ("hermitian", spec)
+    ("product", (spec, point shape), ...)
+    ("foreign", manifold, names of its tensors)
 """
 
 import math
@@ -9,16 +16,19 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import geoopt
+import torch
 from torch import Tensor
 
-from torchmeb.geometry import manifolds
+from torchmeb._numerics.dtypes import widest_dtype
 from torchmeb.geometry.affine_invariant import AffineInvariant
 from torchmeb.geometry.base import Geometry, Model
 from torchmeb.geometry.bures_wasserstein import Bures
 from torchmeb.geometry.euclidean import Euclidean
 from torchmeb.geometry.foreign import Foreign
+from torchmeb.geometry.hermitian import Hermitian, real_form_shape
 from torchmeb.geometry.log_euclidean import LogEuclidean
-from torchmeb.geometry.lorentz import Lorentz
+from torchmeb.geometry.lorentz import Lorentz, Spatial
+from torchmeb.geometry.manifolds import BuresWasserstein, Hyperbolic, as_scalar
 from torchmeb.geometry.product import Product
 from torchmeb.geometry.scaled import Scaled
 from torchmeb.geometry.sphere import Sphere
@@ -28,36 +38,41 @@ Spec = tuple[Any, ...]
 EUCLIDEAN: Spec = ("euclidean", 0)
 
 # Each takes the shape of a point, the epsilon of the caller's dtype, and the manifold's tensors.
+MATRIX_GEOMETRIES: dict[str, Any] = {
+    "affine_invariant": AffineInvariant,
+    "log_euclidean": LogEuclidean,
+    "bures_wasserstein": Bures,
+}
 GEOMETRIES: dict[str, Any] = {
     "euclidean": Euclidean,
     "poincare": PoincareBall,
     "stereographic": Stereographic,
     "lorentz": Lorentz,
+    "spatial": Spatial,
     "sphere": Sphere,
-    "affine_invariant": AffineInvariant,
-    "log_euclidean": LogEuclidean,
-    "bures_wasserstein": Bures,
+    **MATRIX_GEOMETRIES,
 }
 
 
 def point_ndim(manifold: geoopt.Manifold | None) -> int:
     """How many trailing dimensions make one point."""
-    if manifold is None:
-        return 1
-    if not isinstance(manifold, geoopt.Manifold):
-        raise TypeError(
-            f"manifold must be a geoopt manifold, such as geoopt.PoincareBall(), or None, not {manifold!r}."
-        )
     if isinstance(manifold, geoopt.Scaled):
         return point_ndim(manifold.base)
-    # geoopt's default Euclidean() is one-dimensional, but nobody means elementwise balls by it.
-    return max(manifold.ndim, 1) if _is(manifold, geoopt.Euclidean) else manifold.ndim
+    if isinstance(manifold, geoopt.Manifold):
+        # geoopt's default Euclidean() is one-dimensional, but nobody means elementwise balls by it.
+        return max(manifold.ndim, 1) if _is(manifold, geoopt.Euclidean) else manifold.ndim
+    if manifold is None or isinstance(manifold, Hyperbolic) or _is_hypll_space(manifold):
+        return 1
+    raise TypeError(
+        "manifold must be a geoopt manifold such as geoopt.PoincareBall(), a torchmeb.Hyperbolic, HypLL's "
+        f"PoincareBall or Euclidean, or None, not {manifold!r}."
+    )
 
 
 def describe(manifold: geoopt.Manifold | None) -> tuple[Spec, list[Tensor]]:
     if isinstance(manifold, geoopt.Scaled):
         spec, tensors = describe(manifold.base)
-        return ("scaled", spec), [*tensors, _scalar(manifold.scale, "scale")]
+        return ("scaled", spec), [*tensors, as_scalar(manifold.scale, "scale")]
     if manifold is not None and _is(manifold, geoopt.ProductManifold):
         return _describe_product(manifold)
     name, tensors = _describe_single(manifold)
@@ -65,6 +80,18 @@ def describe(manifold: geoopt.Manifold | None) -> tuple[Spec, list[Tensor]]:
         state = _foreign_state(manifold)
         return (name, manifold, tuple(state)), list(state.values())
     return (name, len(tensors)), tensors
+
+
+def hermitian(spec: Spec) -> Spec:
+    """The spec for complex points, given as `torch.view_as_real` gives them."""
+    name, *_ = _unscaled(spec)
+    if name not in MATRIX_GEOMETRIES:
+        raise TypeError(
+            "Complex points must be Hermitian matrices, on geoopt.SymmetricPositiveDefinite() or "
+            "torchmeb.BuresWasserstein(). Other manifolds take real coordinates: "
+            "torch.view_as_real(points).flatten(-2) keeps both parts of a vector."
+        )
+    return ("hermitian", spec)
 
 
 def build(spec: Spec, tensors: Sequence[Tensor], shape: Sequence[int], precision: float) -> Geometry:
@@ -79,34 +106,56 @@ def is_foreign(spec: Spec) -> bool:
 
 def model_of(spec: Spec) -> Model | None:
     """The model beneath any scalings."""
-    name, *parts = spec
-    if name == "scaled":
-        return model_of(*parts)
+    name, *_ = _unscaled(spec)
     return GEOMETRIES[name].model if name in GEOMETRIES else None
 
 
 def is_twice_differentiable(spec: Spec) -> bool:
     """Whether autograd's second derivative of the distance is right. For matrices it is not."""
-    return not any(name in ("affine_invariant", "log_euclidean", "bures_wasserstein") for name in _names(spec))
+    return not any(name in MATRIX_GEOMETRIES for name in _names(spec))
+
+
+def is_from_hypll(value: Any, name: str) -> bool:
+    """`isinstance` for HypLL's class of that name, without importing HypLL."""
+    return any(kind.__name__ == name and kind.__module__.startswith("hypll.") for kind in type(value).__mro__)
+
+
+def _is_hypll_space(manifold: Any) -> bool:
+    """A subclass that redefines the distance is another space."""
+    known = is_from_hypll(manifold, "PoincareBall") or is_from_hypll(manifold, "Euclidean")
+    return known and type(manifold).dist.__module__.startswith("hypll.")
+
+
+def _unscaled(spec: Spec) -> Spec:
+    name, *parts = spec
+    return _unscaled(*parts) if name == "scaled" else spec
 
 
 def _names(spec: Spec) -> list[str]:
-    if spec[0] == "product":
-        return [name for factor, _ in spec[1:] for name in _names(factor)]
-    return _names(spec[1]) if spec[0] == "scaled" else [spec[0]]
+    """Of the geometries that the spec is made of."""
+    name, *parts = spec
+    if name == "product":
+        return [own for factor, _ in parts for own in _names(factor)]
+    return _names(*parts) if name in ("scaled", "hermitian") else [name]
 
 
 def _describe_single(manifold: Any) -> tuple[str, list[Tensor]]:
     if manifold is None or _is(manifold, geoopt.Euclidean):
         return "euclidean", []
+    if isinstance(manifold, Hyperbolic):
+        return _describe_hyperbolic(manifold.c, manifold.model)
+    if not isinstance(manifold, geoopt.Manifold):
+        point_ndim(manifold)  # raises unless it is HypLL's
+        is_flat = is_from_hypll(manifold, "Euclidean")
+        return ("euclidean", []) if is_flat else _describe_hyperbolic(manifold.c(), "poincare")
     if _is(manifold, geoopt.Stereographic):
         name = "poincare" if isinstance(manifold, geoopt.PoincareBall) else "stereographic"
-        return name, [_scalar(manifold.k, "curvature")]
+        return name, [as_scalar(manifold.k, "curvature")]
     if _is(manifold, geoopt.Lorentz):
-        return "lorentz", [_scalar(manifold.k, "curvature")]
+        return "lorentz", [as_scalar(manifold.k, "curvature")]
     if _is(manifold, geoopt.Sphere):
         return "sphere", [] if manifold.projector is None else [manifold.projector]
-    if _is(manifold, manifolds.BuresWasserstein):
+    if _is(manifold, BuresWasserstein):
         return "bures_wasserstein", []
     if _is(manifold, geoopt.SymmetricPositiveDefinite):
         if manifold.default_metric.value == "SM":
@@ -118,12 +167,21 @@ def _describe_single(manifold: Any) -> tuple[str, list[Tensor]]:
     return "foreign", []
 
 
+def _describe_hyperbolic(c: Tensor | float, model: str) -> tuple[str, list[Tensor]]:
+    """For the curvature −c. A tensor that has gone below zero makes every point invalid."""
+    c = as_scalar(c, "curvature")
+    if model == "poincare":
+        return model, [torch.where(c >= 0, -c, torch.nan)]
+    return model, [1 / c.to(widest_dtype(c.device))]  # in float32, that would be another curvature than −c
+
+
 def _describe_product(manifold: geoopt.ProductManifold) -> tuple[Spec, list[Tensor]]:
-    factors, tensors = [], []
+    factors = []
+    tensors = []
     for factor, shape in zip(manifold.manifolds, manifold.shapes, strict=True):
         spec, own = describe(factor)
         # geoopt reads a factor's extra leading dimensions as so many copies of it.
-        extra = 0 if spec[0] == "euclidean" else max(len(shape) - point_ndim(factor), 0)
+        extra = 0 if spec == EUCLIDEAN else max(len(shape) - point_ndim(factor), 0)
         for _ in range(math.prod(shape[:extra])):
             factors.append((spec, tuple(shape[extra:])))
             tensors += own
@@ -146,13 +204,24 @@ def _is_stub(method: Any) -> bool:
 
 
 def _build(spec: Spec, tensors: Iterator[Tensor], shape: tuple[int, ...], precision: float) -> Geometry:
-    if spec[0] == "scaled":
-        return Scaled(_build(spec[1], tensors, shape, precision), next(tensors))
-    if spec[0] == "foreign":
-        return Foreign(shape, precision, spec[1], {name: next(tensors) for name in spec[2]})
-    if spec[0] != "product":
-        return GEOMETRIES[spec[0]](shape, precision, *[next(tensors) for _ in range(spec[1])])
-    product = Product([_build(factor, tensors, own, precision) for factor, own in spec[1:]])
+    name, *parts = spec
+    if name == "scaled":
+        (inner,) = parts
+        return Scaled(_build(inner, tensors, shape, precision), next(tensors))
+    if name == "hermitian":
+        (inner,) = parts
+        return Hermitian(_build(inner, tensors, real_form_shape(shape), precision), shape)
+    if name == "foreign":
+        manifold, keys = parts
+        return Foreign(shape, precision, manifold, {key: next(tensors) for key in keys})
+    if name == "product":
+        return _build_product(parts, tensors, shape, precision)
+    (count,) = parts
+    return GEOMETRIES[name](shape, precision, *[next(tensors) for _ in range(count)])
+
+
+def _build_product(factors: list[Any], tensors: Iterator[Tensor], shape: tuple[int, ...], precision: float) -> Product:
+    product = Product([_build(factor, tensors, own, precision) for factor, own in factors])
     if product.shape != shape:
         raise ValueError(
             f"Points of this product have {product.shape[0]} coordinates, but these have {shape[0]}. "
@@ -165,12 +234,3 @@ def _is(manifold: geoopt.Manifold, kind: type[geoopt.Manifold]) -> bool:
     """A subclass that redefines the geometry is not of its parent's kind."""
     own = type(manifold)
     return isinstance(manifold, kind) and own.dist is kind.dist and own.logmap is kind.logmap
-
-
-def _scalar(value: Tensor, name: str) -> Tensor:
-    if value.numel() != 1:
-        raise ValueError(
-            f"The manifold's {name} has shape {tuple(value.shape)}, but must be one number. "
-            "Use one manifold for each value."
-        )
-    return value.reshape(()) if value.dim() else value
