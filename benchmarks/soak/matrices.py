@@ -104,7 +104,7 @@ class LogEuclidean(PositiveDefinite):
         return mpmath.mnorm(first - second, "f")
 
     def blur(self, points):
-        return self.sensitivity(points) + norm(self._logarithm(points))
+        return self.size * self.sensitivity(points) + norm(self._logarithm(points))
 
     def _logarithm(self, points):
         axes, values, _ = svd(self.root(points))
