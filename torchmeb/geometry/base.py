@@ -65,6 +65,11 @@ class Geometry(abc.ABC):
         """The length of a chart's vectors."""
         return math.prod(self.shape)
 
+    @property
+    def dimension(self) -> int:
+        """The manifold's own, or an upper bound on it."""
+        return self.tangent_width
+
     @abc.abstractmethod
     def contains(self, points: Tensor) -> Tensor:
         """Which points are finite and on the manifold. Never raises, and never reads a value on the host."""

@@ -64,6 +64,10 @@ class PositiveDefinite(Geometry):
     def width(self) -> int:
         return math.prod(self.shape) + 1
 
+    @property
+    def dimension(self) -> int:
+        return math.comb(self.shape[0] + 1, 2)
+
     def origin(self, like: Tensor) -> Tensor:
         return torch.eye(self.shape[0], dtype=like.dtype, device=like.device)
 

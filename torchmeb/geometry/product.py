@@ -39,6 +39,10 @@ class Product(Geometry):
     def width(self) -> int:
         return sum(factor.width for factor in self.factors)
 
+    @property
+    def dimension(self) -> int:
+        return sum(factor.dimension for factor in self.factors)
+
     def contains(self, points: Tensor) -> Tensor:
         return torch.stack([factor.contains(part) for factor, part in self._points(points)]).all(0)
 

@@ -34,6 +34,10 @@ class Scaled(Geometry):
     def tangent_width(self) -> int:
         return self.inner.tangent_width
 
+    @property
+    def dimension(self) -> int:
+        return self.inner.dimension
+
     def contains(self, points: Tensor) -> Tensor:
         return self.inner.contains(points) & self._is_valid()
 
