@@ -20,7 +20,7 @@ def solve(
     """The arguments are the fields of `Inputs`."""
     holds_objects = is_foreign(problem.spec) or callable(getattr(problem.solver, "step_size", None))
     if is_traced(points) and not holds_objects:
-        outputs = operators.solve(*encode(problem), points, layout, radii, parameters)
+        outputs = operators.solve(*encode(problem), points, layout, radii, operators.never_empty(parameters, points))
     elif torch.compiler.is_dynamo_compiling():
         outputs = torch.compiler.disable(Solve.apply)(problem, points, layout, radii, *parameters)
     elif needs_autograd(points, radii, *parameters):

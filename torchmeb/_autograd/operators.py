@@ -31,7 +31,7 @@ def solve(
     radii: Tensor | None,
     tensors: list[Tensor],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    outputs = passes.forward(decode(names, counts, reals), Inputs(points, layout, radii, parameters=tensors))
+    outputs = passes.forward(decode(names, counts, reals), Inputs(points, layout, radii, parameters=_real(tensors)))
     return tuple(value.contiguous() for value in outputs)  # type: ignore[return-value]
 
 
@@ -51,7 +51,9 @@ def pull_back(
     radius_gradient: Tensor | None,
     tensors: list[Tensor],
 ) -> list[Tensor]:
-    saved = Saved(points, layout, radii, center, weights, status, center_gradient, radius_gradient, parameters=tensors)
+    saved = Saved(
+        points, layout, radii, center, weights, status, center_gradient, radius_gradient, parameters=_real(tensors)
+    )
     return passes.backward(decode(names, counts, reals), learnable, saved)
 
 
@@ -79,6 +81,16 @@ def _pull_back_shapes(names: str, counts: list[int], reals: list[float], learnab
     *per_row, tensors = rest
     saved = Saved(*per_row, parameters=tensors)
     return Gradients.zeros(Batch(saved.points, radii=saved.radii, parameters=tensors), learnable).flat()
+
+
+def never_empty(parameters: list[Tensor], like: Tensor) -> list[Tensor]:
+    """AOTInductor hands an operator None for an empty list, so an exported one holds a tensor without elements."""
+    return [like.new_empty(0)] if torch.compiler.is_exporting() and not parameters else parameters
+
+
+def _real(tensors: list[Tensor]) -> list[Tensor]:
+    """Undoes `never_empty`."""
+    return [tensor for tensor in tensors if tensor.numel()]
 
 
 def _read(arguments: Sequence[Any]) -> tuple[Encoded, Inputs]:
