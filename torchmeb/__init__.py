@@ -6,7 +6,7 @@ from types import ModuleType
 from torchmeb import distributed, nn
 from torchmeb.ball import Ball, BallWarning, Status
 from torchmeb.functional import distance, enclosing_ball, grouped_balls
-from torchmeb.geometry.manifolds import BuresWasserstein
+from torchmeb.geometry.manifolds import BuresWasserstein, Hyperbolic
 from torchmeb.nn import MinimalEnclosingBall
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.streaming import streaming_ball
@@ -19,6 +19,7 @@ __all__ = [
     "BuresWasserstein",
     "Exact",
     "Geodesic",
+    "Hyperbolic",
     "MinimalEnclosingBall",
     "Status",
     "distance",

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import geoopt
 from torch import Tensor
 
 from torchmeb._frontend import distances, solving
+from torchmeb._frontend.implied import Manifold
 from torchmeb.ball import Ball
 from torchmeb.solvers.options import Solver
 
 
 def enclosing_ball(
     points: Any,
-    manifold: geoopt.Manifold | None = None,
+    manifold: Manifold | None = None,
     *,
     mask: Any = None,
     radii: Any = None,
@@ -25,7 +25,8 @@ def enclosing_ball(
     Args:
         points: `(*batch, n, *point_shape)`: a tensor, an array or nested lists. Or a `Ball` of shape
             `(*batch, n)`, to enclose those of its balls that are not empty.
-        manifold: A geoopt manifold. `None` takes a `ManifoldTensor`'s own, and otherwise Euclidean space.
+        manifold: A geoopt manifold, a `Hyperbolic` or HypLL's ball. `None` takes a `ManifoldTensor`'s own, and
+            otherwise Euclidean space.
         mask: `(*batch, n)`, True where a point is present. The other slots may hold anything.
         radii: `(*batch, n)`. Encloses balls of these radii about the points.
         nu: In (0, 1]. Gives the soft ball, which minimises R² + Σ max(0, dᵢ² − R²)/(νn) and leaves at most
@@ -49,7 +50,7 @@ def enclosing_ball(
 def grouped_balls(
     points: Any,
     index: Any,
-    manifold: geoopt.Manifold | None = None,
+    manifold: Manifold | None = None,
     *,
     num_groups: int | None = None,
     radii: Any = None,
@@ -81,7 +82,7 @@ def grouped_balls(
     return solving.grouped(points, index, manifold, num_groups, radii, solving.Options(nu, solver, check))
 
 
-def distance(x: Any, y: Any, manifold: geoopt.Manifold | None = None) -> Tensor:
+def distance(x: Any, y: Any, manifold: Manifold | None = None) -> Tensor:
     """The geodesic distance, accurate near the boundary and between close points.
 
     It broadcasts, and is differentiable with gradient zero where the points coincide. Like torch's own
@@ -93,7 +94,7 @@ def distance(x: Any, y: Any, manifold: geoopt.Manifold | None = None) -> Tensor:
         manifold: As for `enclosing_ball`. Without it, `ManifoldTensor`s on two different manifolds raise.
 
     Examples:
-        >>> import torch
+        >>> import geoopt, torch
         >>> distance(torch.tensor([1.0, 0.0]), torch.tensor([0.0, 1.0]), geoopt.Sphere())
         tensor(1.5708)
     """

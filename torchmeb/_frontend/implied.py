@@ -1,12 +1,16 @@
-"""The manifold that points name themselves, as a `ManifoldTensor` does."""
+"""The manifold that points name themselves, as the `ManifoldTensor`s of geoopt and HypLL do."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import geoopt
 import torch
 
 from torchmeb._numerics.modes import has_values
-from torchmeb.geometry.recognition import describe, is_foreign
+from torchmeb.geometry.manifolds import Hyperbolic
+from torchmeb.geometry.recognition import describe, is_foreign, is_from_hypll
+
+Manifold: TypeAlias = geoopt.Manifold | Hyperbolic
+"""What names a space. HypLL's manifolds do too, but torchmeb does not import them."""
 
 SAME_CURVATURE = 1e-6
 """The relative difference that is left when one manifold was built in float32 and its twin in float64."""
@@ -29,6 +33,10 @@ def first_item(values: Any) -> Any:
     return values
 
 
+def is_hypll_tensor(value: Any) -> bool:
+    return type(value) is not torch.Tensor and is_from_hypll(value, "ManifoldTensor")
+
+
 def is_euclidean(manifold: Any) -> bool:
     name, *_ = describe(manifold)[0]
     return name == "euclidean"
@@ -40,7 +48,8 @@ def name_of(manifold: Any) -> str:
 
 def _named_manifolds(points: Any) -> list[Any]:
     first = first_item(points)
-    if not isinstance(first, geoopt.ManifoldTensor):  # which spares a walk through long lists of numbers
+    # Looking at the first alone spares a walk through long lists of numbers.
+    if not (isinstance(first, geoopt.ManifoldTensor) or is_hypll_tensor(first)):
         return []
     return [first.manifold] if first is points else [named for item in points for named in _named_manifolds(item)]
 

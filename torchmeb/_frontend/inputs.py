@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmeb._frontend.implied import first_item, is_euclidean
+from torchmeb._frontend.implied import first_item, is_euclidean, is_hypll_tensor
 from torchmeb._frontend.implied import manifold_of as manifold_of
 from torchmeb._numerics.dtypes import widest_dtype
 from torchmeb.geometry.recognition import Spec, is_foreign, point_ndim
@@ -16,6 +16,13 @@ from torchmeb.solvers.options import Exact, Geodesic, Solver
 from torchmeb.solvers.problem import Batch, Problem
 
 _FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+_COMPLEX = (torch.complex128, torch.complex64)
+
+
+def as_points_on(points: Any, manifold: Any, name: str = "points") -> Tensor:
+    """`as_points`, for callers that also take complex matrices."""
+    tensor = _as_tensor(points, name)
+    return tensor if tensor.dtype in _COMPLEX and point_ndim(manifold) == 2 else as_points(tensor, name)
 
 
 def as_points(points: Any, name: str = "points") -> Tensor:
@@ -25,7 +32,8 @@ def as_points(points: Any, name: str = "points") -> Tensor:
         return tensor
     if tensor.is_complex():
         raise TypeError(
-            f"{name} must be real numbers, not {tensor.dtype}. "
+            f"{name} must be real numbers, not {tensor.dtype}. Hermitian matrices in complex64 or complex128 work "
+            "on the matrix manifolds, but not in a stream, a plot or across ranks. "
             "For complex vectors, torch.view_as_real(...).flatten(-2) keeps both parts, and every distance."
         )
     if tensor.is_floating_point() or tensor.dtype == torch.bool:
@@ -33,15 +41,22 @@ def as_points(points: Any, name: str = "points") -> Tensor:
     return tensor.to(widest_dtype(tensor.device))
 
 
-def as_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
+def as_pair(x: Any, y: Any, manifold: Any) -> tuple[Tensor, Tensor]:
     """An array or a list of numbers joins the other argument on its device."""
-    first = as_points(x, "x")
-    second = as_points(y, "y")
-    if not isinstance(first_item(y), Tensor):
+    first = as_points_on(x, manifold, "x")
+    second = as_points_on(y, manifold, "y")
+    if not _holds_tensors(y):
         second = moved(second, first.device)
-    elif not isinstance(first_item(x), Tensor):
+    elif not _holds_tensors(x):
         first = moved(first, second.device)
     return first, second
+
+
+def as_real_pairs(points: Tensor) -> Tensor:
+    """Points as a Hermitian geometry takes them: each entry is a real and an imaginary part."""
+    if points.is_complex():
+        return torch.view_as_real(points.resolve_conj())
+    return torch.stack([points, torch.zeros_like(points)], -1)
 
 
 def leading_shape(points: Tensor, manifold: Any, expected: str, least: int) -> torch.Size:
@@ -124,7 +139,14 @@ def as_problem(
     return problem
 
 
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor.to(device)`, for a device that may lack float64."""
+    return tensor.to(device, widest_dtype(device) if tensor.dtype == torch.float64 else tensor.dtype)
+
+
 def _as_tensor(values: Any, name: str) -> Tensor:
+    if is_hypll_tensor(values):  # its coordinates may lie along any dimension
+        return values.tensor.movedim(values.man_dim, -1)
     if isinstance(values, Tensor):
         if values.is_nested:
             raise TypeError(f"{name} must be a dense tensor, not a nested one. Pad the sets, and pass a mask.")
@@ -137,13 +159,18 @@ def _as_tensor(values: Any, name: str) -> Tensor:
             "for vectors, mask=~points.mask.any(-1)."
         )
     try:
-        if isinstance(first_item(values), Tensor):  # stacking keeps their gradients
+        if _holds_tensors(values):  # stacking keeps their gradients
             return torch.stack([_as_tensor(value, name) for value in values])
         return _from_numbers(values, name)
     except (ValueError, RuntimeError) as error:
         raise ValueError(
             f"{name} must be rectangular. For sets of different sizes, pad them and pass a mask, or use grouped_balls."
         ) from error
+
+
+def _holds_tensors(values: Any) -> bool:
+    first = first_item(values)
+    return isinstance(first, Tensor) or is_hypll_tensor(first)
 
 
 def _from_numbers(values: Any, name: str) -> Tensor:
@@ -162,11 +189,6 @@ def _from_numbers(values: Any, name: str) -> Tensor:
             f"{name} must hold numbers that torch can store, not values of dtype {array.dtype}. "
             "Drop whatever is no number, and convert the rest with numpy.asarray(..., dtype=float)."
         ) from error
-
-
-def moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """`tensor.to(device)`, for a device that may lack float64."""
-    return tensor.to(device, widest_dtype(device) if tensor.dtype == torch.float64 else tensor.dtype)
 
 
 def _per_point(values: Any, name: str, shape: torch.Size, points: Tensor) -> Tensor:

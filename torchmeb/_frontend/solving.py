@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmeb import _autograd
 from torchmeb._frontend import checking, inputs
 from torchmeb.ball import Ball, Status
-from torchmeb.geometry.recognition import describe
+from torchmeb.geometry.recognition import describe, hermitian
 from torchmeb.solvers.options import Solver
 
 
@@ -29,7 +29,7 @@ def padded(points: Any, manifold: Any, mask: Any, radii: Any, options: Options) 
     if isinstance(points, Ball):
         points, radii, mask = padded_children(points, radii, mask)
     manifold = inputs.manifold_of(points, manifold)
-    points = inputs.as_points(points)
+    points = inputs.as_points_on(points, manifold)
     shape = inputs.leading_shape(points, manifold, "(*batch, n, *point_shape)", 1)
     mask = None if mask is None else inputs.as_mask(mask, shape, points)
     return _solve(points, manifold, shape, mask, radii, None, options)
@@ -41,7 +41,7 @@ def grouped(points: Any, index: Any, manifold: Any, num_groups: int | None, radi
     if isinstance(points, Ball):
         points, radii, present = padded_children(points, radii, None)
     manifold = inputs.manifold_of(points, manifold)
-    points = inputs.as_points(points)
+    points = inputs.as_points_on(points, manifold)
     shape = inputs.leading_shape(points, manifold, "(N, *point_shape)", 1)
     if len(shape) != 1:
         raise ValueError(
@@ -87,6 +87,10 @@ def _solve(
     """`shape` has one entry for each point. `layout` is the mask, or with `groups` the index."""
     radii = None if radii is None else inputs.as_radii(radii, shape, points)
     spec, tensors = describe(manifold)
+    is_complex = points.is_complex()
+    if is_complex:
+        spec = hermitian(spec)
+        points = inputs.as_real_pairs(points)
     problem = inputs.as_problem(spec, options.nu, options.solver, points, radii, groups, options.reports_objective)
     batch = shape[:-1]
     rows = (math.prod(batch), shape[-1])
@@ -95,6 +99,8 @@ def _solve(
     radii = None if radii is None else radii.reshape(rows)
 
     ball = _autograd.solve(problem, points, layout, radii, tensors)
+    if is_complex:
+        ball.center = torch.view_as_complex(ball.center.contiguous())
     if len(batch) != 1:
         ball = ball._map(lambda value: value.reshape((*batch, *value.shape[1:])))
     if options.check:
