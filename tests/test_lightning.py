@@ -116,6 +116,21 @@ def test_ball_losses_train_a_classifier_and_its_curvature(package, manifold, opt
     assert torch.cat(trainer.predict(model, blobs())).tolist() == [0, 1, 2] * 16
 
 
+@pytest.mark.parametrize("point_shape", [None, 4])
+def test_an_averaged_model_gets_whole_balls(package, point_shape, tmp_path):
+    """Averaged centres would leave the hyperboloid, and the radius of the absent class would be NaN."""
+    model = make_model(package, geoopt.Lorentz())
+    model.head = BallClassifier(model.manifold, num_classes=4, point_shape=point_shape)
+    trainer = make_trainer(package, [package.callbacks.EMAWeightAveraging(decay=0.5), RefitBalls("head")], max_epochs=5)
+    trainer.fit(model, blobs(), blobs())
+    assert trainer.callback_metrics["accuracy"] == 1
+    trainer.save_checkpoint(tmp_path / "averaged.ckpt")
+    fresh = make_model(package, geoopt.Lorentz())
+    fresh.head = BallClassifier(fresh.manifold, num_classes=4, point_shape=point_shape)
+    fresh.load_state_dict(torch.load(tmp_path / "averaged.ckpt")["state_dict"])
+    assert fresh.predict_step(blobs().dataset.tensors).tolist() == [0, 1, 2] * 16
+
+
 def test_resuming_from_a_weights_only_checkpoint_matches_an_unbroken_run(package, tmp_path):
     def train(epochs, **resume):
         model = make_model(package, geoopt.PoincareBall(learnable=True))

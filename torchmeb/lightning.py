@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.optim.swa_utils import AveragedModel
 
 from torchmeb._scale.ranks import Ranks
+from torchmeb.geometry import point_ndim
 from torchmeb.nn import BallClassifier, BallDetector, SVDDLoss
 from torchmeb.nn._base import is_present
 from torchmeb.nn._fitted import follow_curvature
@@ -45,7 +47,7 @@ class RefitBalls(_Callback):
     `training_step` returns the embeddings beside the loss, as `{"loss": ..., "embeddings": ...}`, with
     `"labels"` too for a classifier. The refit comes before each validation and at the end of each epoch, so
     metrics and checkpoints see the new balls. It logs `<layer>/radius`, the mean over the balls, and
-    `<layer>/gap`, the largest.
+    `<layer>/gap`, the largest. Beside `WeightAveraging`, the averaged model gets the same balls.
 
     One epoch of embeddings stays on their device. Those that are not finite, as after an overflow in half
     precision, are left out with a warning. Lightning's sanity check is skipped while the layer has no ball.
@@ -86,7 +88,8 @@ class RefitBalls(_Callback):
     def on_fit_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         self._forget()
         if not self._find_layer(pl_module).fitted and trainer.num_sanity_val_steps:
-            self._sanity_steps, trainer.num_sanity_val_steps = trainer.num_sanity_val_steps, 0
+            self._sanity_steps = trainer.num_sanity_val_steps
+            trainer.num_sanity_val_steps = 0
 
     def on_train_batch_end(
         self, trainer: "Trainer", pl_module: "LightningModule", outputs: Any, batch: Any, batch_idx: int
@@ -108,36 +111,51 @@ class RefitBalls(_Callback):
         self._batches[batch_idx] = [outputs[key].detach().clone() for key in keys]
 
     def on_validation_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        self._refit(pl_module)
+        self._refit(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        self._refit(pl_module)
+        self._refit(trainer, pl_module)
 
     def on_fit_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         self._forget()
         if self._sanity_steps is not None:
-            trainer.num_sanity_val_steps, self._sanity_steps = self._sanity_steps, None
+            trainer.num_sanity_val_steps = self._sanity_steps
+            self._sanity_steps = None
 
-    def _refit(self, pl_module: "LightningModule") -> None:
+    def _refit(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         if not self._refit_due:
             return
         self._refit_due = False
-        layer, ranks = self._find_layer(pl_module), Ranks(enabled=self.sync_dist)
+        layer = self._find_layer(pl_module)
+        ranks = Ranks(enabled=self.sync_dist).follow(pl_module.device)
         with ranks.jointly(), torch.no_grad():
             columns = self._columns(ranks, pl_module.device)
             if not columns:
                 return
-            embeddings, *labels = self._finite_rows(columns)
-            own, layer.sync_dist = layer.sync_dist, self.sync_dist
+            embeddings, *labels = self._finite_rows(columns, point_ndim(layer.manifold))
+            own = layer.sync_dist
+            layer.sync_dist = self.sync_dist
             try:
                 ball = layer.fit(follow_curvature(embeddings, layer.manifold), *labels)
             finally:
                 layer.sync_dist = own
+        self._update_averages(trainer, pl_module)
         present = is_present(ball)
         # Lightning warns of an epoch's value that it is not asked to reduce. A maximum leaves equal ones exact.
         log = functools.partial(pl_module.log, sync_dist=self.sync_dist, reduce_fx="max")
         log(f"{self.layer}/radius", ball.radius[present].mean())
         log(f"{self.layer}/gap", ball.gap[present].max())
+
+    def _update_averages(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+        """Give the new balls to the averaged copies of the model that other callbacks keep.
+
+        Left alone they would average the buffers, and an average of centres need not even be on the manifold.
+        """
+        balls = dict(self._find_layer(pl_module).named_buffers(recurse=False))
+        for callback in getattr(trainer, "callbacks", ()):
+            for kept in vars(callback).values():
+                if isinstance(kept, AveragedModel) and isinstance(kept.module, type(pl_module)):
+                    kept.module.get_submodule(self.layer).load_state_dict(balls, strict=False)
 
     def _columns(self, ranks: Ranks, device: torch.device) -> list[Tensor]:
         """The epoch's embeddings, and their labels if there are any. Nothing, if no rank has a batch."""
@@ -146,13 +164,14 @@ class RefitBalls(_Callback):
         kinds = ranks.share("RefitBalls", [column[:0].cpu().clone() for column in columns], layer=self.layer)
         return columns or [column.to(device) for column in max(kinds, key=len)]
 
-    def _finite_rows(self, columns: list[Tensor]) -> list[Tensor]:
-        if columns[0].ndim < 2 or columns[-1].shape[0] != columns[0].shape[0]:
+    def _finite_rows(self, columns: list[Tensor], ndim: int) -> list[Tensor]:
+        embeddings = columns[0]
+        if embeddings.ndim <= ndim or any(len(column) != len(embeddings) for column in columns):
             raise ValueError(
                 "RefitBalls needs embeddings of shape (N, *point_shape) and labels of shape (N,), but over "
                 f"the epoch it got {' and '.join(str(tuple(column.shape)) for column in columns)}."
             )
-        finite = columns[0].isfinite().flatten(1).all(1)
+        finite = embeddings.isfinite().unsqueeze(-1).flatten(1).all(1)
         if not finite.all():
             warnings.warn(
                 f"{int((~finite).sum())} of the {len(finite)} embeddings for {self.layer!r} are not finite, "
@@ -160,7 +179,7 @@ class RefitBalls(_Callback):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return [column[finite] for column in columns]
+        return [column[finite.to(column.device)] for column in columns]
 
     def _find_layer(self, pl_module: "LightningModule") -> BallClassifier | BallDetector | SVDDLoss:
         layer = pl_module.get_submodule(self.layer)
@@ -172,4 +191,5 @@ class RefitBalls(_Callback):
         return layer
 
     def _forget(self) -> None:
-        self._batches, self._refit_due = {}, False
+        self._batches = {}
+        self._refit_due = False

@@ -92,6 +92,36 @@ def test_a_stored_centre_follows_a_learnable_curvature():
     assert_equals(detector(2 * place("lorentz", 1.0)[1]), 2 - 0.5)
 
 
+class LogLine(geoopt.Euclidean):
+    """Positive numbers with the distance |log(y/x)|. A point has no dimension."""
+
+    def dist(self, x, y, *, keepdim=False):
+        return (y / x).log().abs()
+
+    def logmap(self, x, y):
+        return x * (y / x).log()
+
+    def expmap(self, x, u):
+        return x * (u / x).exp()
+
+    def inner(self, x, u, v=None, *, keepdim=False):
+        return u * (u if v is None else v) / x**2
+
+    def origin(self, *size, dtype=None, device=None, seed=42):
+        return torch.ones(*size, dtype=dtype, device=device)
+
+
+def test_points_without_dimensions_come_in_batches():
+    points, queries = torch.tensor([1.0, 4.0]), torch.tensor([[2.0, 8.0, 1.0]])
+    halfway = Geodesic(steps=1, step_size=0.5)
+    detector = BallDetector(LogLine(), point_shape=(), solver=halfway)
+    classifier = BallClassifier(LogLine(), num_classes=1, solver=halfway)
+    detector.fit(points)
+    classifier.fit(points, [0, 0])
+    expected = math.log(2) * torch.tensor([[-1.0, 1.0, 0.0]])
+    torch.testing.assert_close((detector(queries), classifier(queries)), (expected, -expected[..., None]))
+
+
 def fitted_detector():
     detector = BallDetector()
     detector.fit(cloud(4, 2))
@@ -105,6 +135,7 @@ def sphere_tensor():
 @pytest.mark.parametrize(
     ("mistake", "error", "message"),
     [
+        (lambda: BallPool()(cloud(2, 2), num_groups=2), ValueError, "Pass index too"),
         (lambda: BallDetector()(cloud(2, 2)), RuntimeError, "Call fit"),
         (lambda: BallClassifier(num_classes=2)(cloud(2, 2)), RuntimeError, "Call fit"),
         (lambda: BallClassifier(num_classes=None), ValueError, "num_classes"),

@@ -131,6 +131,7 @@ def test_nothing_to_measure_gives_zero_with_a_zero_gradient(build, nu, labels):
     assert (points.grad == 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*NaN for finite input")
 @every_label_loss
 @hard_and_soft
 @pytest.mark.parametrize("bad", [math.nan, math.inf, 2.0])
@@ -206,6 +207,22 @@ def test_a_manifold_parameter_names_its_own_manifold(build, nu):
     assert_equals(build(None, nu=nu)(parameter, labels), build(manifold, nu=nu)(points, labels))
 
 
+@pytest.mark.parametrize(
+    ("cls", "arguments", "expected"),
+    [
+        (RadiusLoss, [], 0.5),
+        (SVDDLoss, [], 0.25),
+        (SeparationLoss, [[0, 1, 1]], 0.6),
+        (ContainmentLoss, [[0, 1, 1], [[0, 1]]], 0.4),
+    ],
+)
+def test_a_calls_manifold_stands_in_for_the_modules_own(cls, arguments, expected):
+    manifold, points = place("poincare", [0.0, 0.4, 1.0])
+    loss = cls(geoopt.Sphere())
+    assert_equals(loss(points, *arguments, manifold=manifold), expected)
+    assert type(loss.manifold) is geoopt.Sphere
+
+
 @every_label_loss
 @hard_and_soft
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -249,6 +266,11 @@ def test_embeddings_spread_over_the_whole_sphere_can_be_gathered():
         (lambda: RadiusLoss(num_classes=2)(cloud(2, 2), [0, 2]), ValueError, "Label 2 is outside"),
         (lambda: RadiusLoss(num_classes=2)(cloud(2, 2), [-1, 0]), ValueError, "Label -1 is outside"),
         (lambda: ContainmentLoss()(cloud(2, 2), [0, 1], [0, 1]), ValueError, "pairs"),
+        (
+            lambda: ContainmentLoss(num_classes=2)(cloud(2, 2), [0, 1], [[2, 0]]),
+            ValueError,
+            "pairs, label 2 is outside",
+        ),
         (lambda: SVDDLoss(center=cloud(2, 2)), ValueError, "one point"),
         (lambda: SVDDLoss(geoopt.Sphere(), center=torch.zeros(3)), ValueError, "off the manifold"),
         (lambda: SVDDLoss().fit(torch.full((2, 2), torch.nan)), ValueError, "not finite"),

@@ -32,12 +32,18 @@ CASES = {
     "ball": (nn.MinimalEnclosingBall, {}, sum_of_ball),
     "geodesic": (nn.MinimalEnclosingBall, {"solver": Geodesic(steps=20)}, sum_of_ball),
     "pool": (nn.BallPool, {}, lambda module, points, _: module(points)[0].sum()),
+    "graph pool": (nn.BallPool, {}, lambda module, x, labels: module(x, index=labels % 3, num_groups=3)[0].sum()),
     "few-shot": (nn.BallClassifier, {"num_classes": 5}, few_shot),
     "radius": (nn.RadiusLoss, {}, with_mask),
     "labelled radius": (nn.RadiusLoss, {}, with_labels),
     "soft radius": (nn.RadiusLoss, {"nu": 0.6}, with_labels),
     "separation": (nn.SeparationLoss, {}, with_labels),
     "class separation": (nn.SeparationLoss, {"num_classes": 5}, with_labels),
+    "many classes": (
+        nn.SeparationLoss,
+        {"num_classes": 50, "reduction": "none"},
+        lambda *call: with_labels(*call).sum(),
+    ),
     "containment": (nn.ContainmentLoss, {"margin": 1.0}, lambda module, *batch: module(*batch, PAIRS)),
     "svdd": (nn.SVDDLoss, {"nu": 0.3}, with_mask),
     "frozen svdd": (nn.SVDDLoss, {"nu": 0.3, "center": torch.tensor([0.1, 0.2])}, with_mask),
@@ -105,6 +111,11 @@ def test_a_compiled_loss_takes_batches_of_any_size(sets):
 
 def test_a_label_out_of_range_gives_nan_where_nothing_can_raise(sets):
     assert torch.vmap(nn.RadiusLoss(num_classes=3))(sets, LABELS).isnan().tolist() == [True, False]
+
+
+def test_a_pair_out_of_range_gives_nan_where_nothing_can_raise(sets):
+    pairs = torch.tensor([[[0, 5], [-100, 0]], [[0, 1], [-100, 0]]])
+    assert torch.vmap(nn.ContainmentLoss(num_classes=5))(sets, LABELS, pairs).isnan().tolist() == [True, False]
 
 
 def test_an_unreduced_loss_asks_for_num_classes_where_shapes_are_static(sets):

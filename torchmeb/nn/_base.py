@@ -1,51 +1,40 @@
-"""What every loss and layer shares: the options of a solve, and the two ways to run one."""
+"""What every loss and layer shares: the manifold and options of a solve, and the ways to run one."""
 
 import contextlib
-from typing import Any, NamedTuple
+import math
+import warnings
+from typing import Any
 
-import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb import distributed
-from torchmeb._frontend.inputs import as_points, manifold_of, require_options
-from torchmeb._numerics.modes import has_values
+from torchmeb._frontend import checking, implied, inputs, nan_causes, solving
+from torchmeb._frontend.solving import is_present as is_present
 from torchmeb._numerics.tensors import select
+from torchmeb._scale import across
 from torchmeb._scale.ranks import Ranks
-from torchmeb.ball import Ball, Status
-from torchmeb.functional import enclosing_ball, grouped_balls
+from torchmeb.ball import Ball
 from torchmeb.geometry import point_ndim
-from torchmeb.nn._labels import as_labels, find_groups, group_labels
+from torchmeb.nn._labels import Groups, as_labels
 from torchmeb.nn._pickling import register_scaled_reducer
 from torchmeb.solvers.options import Solver
 
 register_scaled_reducer()
 
 
-class LabelledBalls(NamedTuple):
-    """One ball for each group of equally labelled points."""
-
-    ball: Ball
-    labels: Tensor  # of each group
-    membership: Tensor  # the group of each point, or -1
-
-
-def is_present(ball: Ball) -> Tensor:
-    """Which sets have a point. Invalid sets count, so that their NaN is passed on."""
-    return ball.status != int(Status.EMPTY)
-
-
 class BallModule(torch.nn.Module):
-    """Holds a manifold and solver options. Every solve goes through `_solve` or `_solve_by_label`."""
+    """Holds a manifold and solver options. Every solve goes through `_solve` or `_solve_groups`."""
 
     _shown: tuple[str, ...] = ()  # a subclass's own options, for `extra_repr`
 
-    def __init__(
-        self, manifold: geoopt.Manifold | None, nu: float | None, solver: Solver | None, check: bool, sync_dist: bool
-    ) -> None:
+    # Defaults on the class also serve modules that were pickled without these attributes.
+    _last_implied: str | None = None
+    _warned_of: frozenset[str] = frozenset()
+
+    def __init__(self, manifold: Any, nu: float | None, solver: Solver | None, check: bool, sync_dist: bool) -> None:
         super().__init__()
         point_ndim(manifold)  # raises if it is no manifold
-        require_options(nu, solver)
+        inputs.require_options(nu, solver)
         # As a submodule, a learnable curvature trains, moves with `.to()` and is in the state dict.
         self.manifold = manifold
         self.nu = nu
@@ -58,53 +47,76 @@ class BallModule(torch.nn.Module):
         options["sync_dist"] = self.sync_dist or None
         return ", ".join(f"{name}={value!r}" for name, value in options.items() if value is not None)
 
-    def _options(self) -> dict[str, Any]:
-        return {"nu": self.nu, "solver": self.solver, "check": self.check}
+    def _ranks(self, points: Any) -> Ranks:
+        return Ranks(enabled=self.sync_dist).follow(points)
 
-    def _ranks(self) -> Ranks:
-        return Ranks(enabled=self.sync_dist)
-
-    def _jointly(self) -> contextlib.AbstractContextManager:
+    def _jointly(self, points: Any) -> contextlib.AbstractContextManager:
         """Surrounds every check that precedes a solve, so that one rank never fails while the others wait."""
-        return self._ranks().jointly()
+        return self._ranks(points).jointly()
 
-    def _solve(self, points: Tensor, mask: Tensor | None = None, radii: Tensor | None = None) -> Ball:
-        solve = distributed.enclosing_ball if self.sync_dist else enclosing_ball
-        return solve(points, self.manifold, mask=mask, radii=radii, **self._options())
+    def _manifold_for(self, points: Any, manifold: Any) -> Any:
+        """The call's manifold, or else the module's, or else the one that the points name."""
+        if manifold is not None:
+            return manifold
+        if self.manifold is not None:
+            return self.manifold
+        manifold = implied.manifold_of(points, None)
+        if not torch.compiler.is_compiling():  # where state that changes would compile the module again
+            self._note_implied(implied.name_of(manifold))
+        return manifold
 
-    def _solve_by_label(
-        self, points: Tensor, labels: Tensor, num_classes: int | None, ignore_index: int
-    ) -> LabelledBalls:
-        manifold = manifold_of(points, self.manifold)
-        points = as_points(points)
-        labels = as_labels(labels, "labels", points.device)
-        if points.ndim != 1 + point_ndim(manifold) or labels.shape != points.shape[:1]:
-            raise ValueError(
-                "With labels, points must be (N, *point_shape) and labels (N,), but they are "
-                f"{tuple(points.shape)} and {tuple(labels.shape)}. Flatten any batch dimensions."
+    def _note_implied(self, name: str) -> None:
+        if name == self._last_implied:
+            return
+        if self._last_implied is not None:
+            self._warn_once(
+                "manifold",
+                f"This {type(self).__name__} has no manifold of its own. It measured earlier points in "
+                f"{self._last_implied}, and measures these in {name}. Indexing a ManifoldParameter, or computing "
+                "with it, gives a plain tensor, which counts as Euclidean. Pass the manifold to the constructor, "
+                "or as manifold= to each call.",
             )
-        known = group_labels(self._labels_in_use(labels, num_classes, ignore_index), num_classes, ignore_index)
-        index = find_groups(labels, known, ignore_index)
-        if num_classes is not None:
-            stray = (index < 0) & (labels != ignore_index)
-            if not has_values(labels):
-                # A traced graph cannot raise, and dropping the point would hide the mistake.
-                points = select(~stray, points, torch.nan)
-                index = index.masked_fill(stray, 0)
-            elif stray.any():
-                raise ValueError(
-                    f"Label {int(labels[stray][0])} is outside 0 to {num_classes - 1}. "
-                    f"Raise num_classes, or give the point the label ignore_index={ignore_index}."
-                )
-        solve = distributed.grouped_balls if self.sync_dist else grouped_balls
-        ball = solve(points, index, manifold, num_groups=known.shape[0], **self._options())
-        return LabelledBalls(ball, known, index)
+        self._last_implied = name
 
-    def _labels_in_use(self, labels: Tensor, num_classes: int | None, ignore_index: int) -> Tensor:
-        """With `sync_dist`, those of every rank, so that all number their groups alike."""
-        ranks = self._ranks()
-        if ranks.size == 1:
-            return labels
-        own = (labels if num_classes is None else labels[:0]).unique().cpu()
-        every = ranks.share("the labels", own, num_classes=num_classes, ignore_index=ignore_index)
-        return torch.cat(every).to(labels.device)
+    def _solve(self, points: Any, manifold: Any, mask: Any = None, radii: Any = None, objective: bool = False) -> Ball:
+        """With `objective`, a soft ball's radius is the root of its objective."""
+        options = solving.Options(self.nu, self.solver, self.check, objective)
+        solve = across.padded if self.sync_dist else solving.padded
+        return solve(points, manifold, mask, radii, options)
+
+    def _solve_groups(self, points: Any, index: Any, manifold: Any, count: int | None, objective: bool = False) -> Ball:
+        options = solving.Options(self.nu, self.solver, self.check, objective)
+        solve = across.grouped if self.sync_dist else solving.grouped
+        return solve(points, index, manifold, count, None, options)
+
+    def _solve_labels(self, points: Tensor, groups: Groups, manifold: Any, objective: bool = False) -> Ball:
+        if groups.stray is not None:  # to drop such a point would hide the mistake
+            points = select(~groups.stray.to(points.device), points, torch.nan)
+        return self._solve_groups(points, groups.index.to(points.device), manifold, len(groups.labels), objective)
+
+    def _explain_nan(self, result: Tensor, points: Any, manifold: Any, used: Any = None, center: Any = None) -> None:
+        """Warn if finite `points` made `result` NaN. `used` is their mask or index, and `center` a stored one."""
+        if "nan" in self._warned_of or not checking.is_readable(result):
+            return
+        if not math.isnan((result.detach().sum() if result.dim() else result).item()):
+            return
+        cause = nan_causes.explain(points, manifold, used, center, alone=self._ranks(points).size == 1)
+        if cause is not None:
+            self._warn_once("nan", f"{type(self).__name__} gives NaN for finite input. {cause}")
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned_of:
+            self._warned_of = self._warned_of | {topic}
+            warnings.warn(message, RuntimeWarning, stacklevel=checking.caller_depth())
+
+
+def as_labelled(points: Any, labels: Any, manifold: Any) -> tuple[Tensor, Tensor]:
+    """`(N, *point_shape)` points, and `(N,)` labels."""
+    points = inputs.as_points_on(points, manifold)
+    labels = as_labels(labels, "labels")
+    if points.ndim != 1 + point_ndim(manifold) or labels.shape != points.shape[:1]:
+        raise ValueError(
+            "With labels, points must be (N, *point_shape) and labels (N,), but they are "
+            f"{tuple(points.shape)} and {tuple(labels.shape)}. Flatten any batch dimensions."
+        )
+    return points, labels.cpu() if points.is_cpu else labels

@@ -1,24 +1,25 @@
-"""Losses that shape embeddings through their enclosing balls."""
+"""Losses that shape embeddings through the balls of their labels."""
 
 import math
-from typing import Literal
+from typing import Any, NamedTuple
 
-import geoopt
 import torch
 from torch import Tensor
 
-from torchmeb._frontend.inputs import as_points, manifold_of
+from torchmeb._frontend.implied import Manifold
+from torchmeb._frontend.tables import distance_table, paired_distances
 from torchmeb._numerics.modes import has_values
 from torchmeb.ball import Ball
-from torchmeb.functional import distance
-from torchmeb.geometry import point_ndim
-from torchmeb.nn import _soft_objective as soft_objective
-from torchmeb.nn._base import BallModule, is_present
-from torchmeb.nn._fitted import FittedModule
-from torchmeb.nn._labels import as_labels, find_groups, require_label_options
+from torchmeb.nn._base import BallModule, as_labelled, is_present
+from torchmeb.nn._labels import Groups, Labelling, as_labels
+from torchmeb.nn._reduction import Reduction, checked_reduction, reduce
+from torchmeb.nn._svdd import SVDDLoss as SVDDLoss  # users' pickles name it here
 from torchmeb.solvers.options import Solver
 
-Reduction = Literal["mean", "sum", "none"]
+
+class _LabelledBalls(NamedTuple):
+    ball: Ball
+    groups: Groups
 
 
 class _LabelLoss(BallModule):
@@ -26,7 +27,7 @@ class _LabelLoss(BallModule):
 
     def __init__(
         self,
-        manifold: geoopt.Manifold | None,
+        manifold: Manifold | None,
         num_classes: int | None,
         ignore_index: int,
         reduction: Reduction,
@@ -36,21 +37,32 @@ class _LabelLoss(BallModule):
         sync_dist: bool,
     ) -> None:
         super().__init__(manifold, nu, solver, check, sync_dist)
-        require_label_options(num_classes, ignore_index)
         self.num_classes = num_classes
         self.ignore_index = ignore_index
-        self.reduction = _checked_reduction(reduction)
+        self.reduction = checked_reduction(reduction)
+        self._labelling().validate()
 
-    def _reduce_labels(self, values: Tensor, counted: Tensor) -> Tensor:
-        if self.reduction != "none" or self.num_classes is not None:
-            return _reduce(values, counted, self.reduction)
-        if not has_values(counted):
+    def _labelling(self) -> Labelling:
+        return Labelling(self.num_classes, self.ignore_index, self.check)
+
+    def _balls(self, points: Any, labels: Any, manifold: Any, objective: bool = False) -> _LabelledBalls:
+        points, labels = as_labelled(points, labels, manifold)
+        groups = self._labelling().compact(labels, self._ranks(points))
+        return _LabelledBalls(self._solve_labels(points, groups, manifold, objective), groups)
+
+    def _listed_groups(self, ball: Ball, groups: Groups) -> Tensor:
+        """The groups that `reduction="none"` lists: one for each class, which is −1 if it is absent, or each label."""
+        if self.num_classes is not None:
+            classes = torch.arange(self.num_classes, device=groups.labels.device)
+            return self._labelling().find(classes, groups).to(ball.radius.device)
+        if not has_values(ball.status):
             raise ValueError('Under compile or vmap, reduction="none" needs num_classes to fix its shape.')
-        return values[counted]
+        return is_present(ball).nonzero().squeeze(-1)
 
-    def _pass_nan_on(self, loss: Tensor, ball: Ball) -> Tensor:
-        # A total shows an invalid ball even if it is in no pair.
-        return loss if self.reduction == "none" else loss + ball.radius.where(ball.radius.isnan(), 0).sum()
+    def _total_of_pairs(self, terms: Tensor, counted: Tensor, ball: Ball) -> Tensor:
+        """A total shows an invalid ball even if it is in no pair."""
+        radii = ball.radius.sum()
+        return torch.where(radii.isnan(), radii, reduce(terms, counted, self.reduction))
 
 
 class RadiusLoss(_LabelLoss):
@@ -60,16 +72,17 @@ class RadiusLoss(_LabelLoss):
     νn points. That runs from the radius at small `nu` to the root mean square distance from the mean at 1.
 
     Args:
-        manifold: A geoopt manifold. `None` takes a `ManifoldTensor`'s own, and else Euclidean space.
-        num_classes: If given, labels run from 0 to `num_classes - 1`, and no shape depends on their values.
-            Otherwise they are any integers.
+        manifold: As for `enclosing_ball`. `None` takes a `ManifoldTensor`'s own, and else Euclidean space.
+        num_classes: If given, labels run from 0 to `num_classes - 1`, and an accelerator never waits for
+            their values. Otherwise they are any integers.
         ignore_index: Points with this label join no ball.
         reduction: `"mean"` or `"sum"` over the sets that have a point, and 0 if none has. `"none"` gives
             `(*batch,)`. With labels it gives one value for each label in the batch, in ascending order, or
             with `num_classes` one for each class, 0 where it is absent.
         nu: The largest share of each set that may lie outside its ball.
         solver: As for `MinimalEnclosingBall`.
-        check: `True` raises on invalid points, and names them. The default gives a NaN loss.
+        check: `True` raises on invalid points, and names them. The default gives a NaN loss, and on a CPU
+            warns once if the points were finite.
         sync_dist: Give every rank of the default process group the loss of the whole batch: each set, or each
             label, is joined over the ranks. All ranks must then call the loss, and its backward, together.
 
@@ -83,7 +96,7 @@ class RadiusLoss(_LabelLoss):
 
     def __init__(
         self,
-        manifold: geoopt.Manifold | None = None,
+        manifold: Manifold | None = None,
         *,
         num_classes: int | None = None,
         ignore_index: int = -100,
@@ -95,39 +108,44 @@ class RadiusLoss(_LabelLoss):
     ) -> None:
         super().__init__(manifold, num_classes, ignore_index, reduction, nu, solver, check, sync_dist)
 
-    def forward(self, points: Tensor, labels: Tensor | None = None, *, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        points: Tensor,
+        labels: Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+        manifold: Manifold | None = None,
+    ) -> Tensor:
         """Compute the loss.
 
         Args:
             points: `(*batch, n, *point_shape)`, or with labels `(N, *point_shape)`.
             labels: `(N,)`.
             mask: Without labels, `(*batch, n)`: true where a point is present.
+            manifold: Stands in for the module's own in this call, as for a curvature that each step computes.
         """
-        with self._jointly():
-            manifold = manifold_of(points, self.manifold)
+        with self._jointly(points):
+            manifold = self._manifold_for(points, manifold)
             if labels is None:
-                ball = self._solve(points, mask)
-                size = ball.radius
-                if self.nu is not None:
-                    objective = soft_objective.of_sets(ball, as_points(points), mask, manifold, self.nu, self._ranks())
-                    size = soft_objective.square_root(objective)
-                return _reduce(size, is_present(ball), self.reduction)
-
-            if mask is not None:
+                ball = self._solve(points, manifold, mask, objective=True)
+            elif mask is None:
+                ball, groups = self._balls(points, labels, manifold, objective=True)
+            else:
                 raise ValueError("Pass labels or mask, not both. Give the masked points the label ignore_index.")
-            groups = self._solve_by_label(points, labels, self.num_classes, self.ignore_index)
-            size = groups.ball.radius
-            if self.nu is not None:
-                objective = soft_objective.of_groups(groups, as_points(points), manifold, self.nu, self._ranks())
-                size = soft_objective.square_root(objective)
-            return self._reduce_labels(size, is_present(groups.ball))
+        if labels is not None and self.reduction == "none":
+            listed = self._listed_groups(ball, groups)
+            loss = torch.where(listed >= 0, ball.radius[listed], 0)
+        else:
+            loss = reduce(ball.radius, is_present(ball), self.reduction)
+        self._explain_nan(loss, points, manifold, mask if labels is None else groups.index)
+        return loss
 
 
 class SeparationLoss(_LabelLoss):
     """Keeps the labels' balls apart: max(0, rᵢ + rⱼ + margin − d(cᵢ, cⱼ)) for each pair of labels.
 
-    Time and memory grow with the square of the number of labels. Under `torch.compile` or `torch.vmap`, give
-    `num_classes`, or every point counts as a possible label.
+    Time and memory grow with the square of the number of labels in the batch. Where shapes must be static, that
+    is the smaller of `num_classes` and the number of points.
 
     Args:
         manifold: As for `RadiusLoss`.
@@ -151,7 +169,7 @@ class SeparationLoss(_LabelLoss):
 
     def __init__(
         self,
-        manifold: geoopt.Manifold | None = None,
+        manifold: Manifold | None = None,
         *,
         margin: float = 1.0,
         num_classes: int | None = None,
@@ -165,16 +183,30 @@ class SeparationLoss(_LabelLoss):
         super().__init__(manifold, num_classes, ignore_index, reduction, nu, solver, check, sync_dist)
         self.margin = _checked_margin(margin)
 
-    def forward(self, points: Tensor, labels: Tensor) -> Tensor:
-        """Compute the loss of `points`, `(N, *point_shape)`, and `labels`, `(N,)`."""
-        with self._jointly():
-            ball = self._solve_by_label(points, labels, self.num_classes, self.ignore_index).ball
-        count = ball.radius.shape[0]
-        first, second = torch.triu_indices(count, count, offset=1, device=ball.radius.device)
-        between = distance(ball.center[first], ball.center[second], manifold_of(points, self.manifold))
-        overlap = (ball.radius[first] + ball.radius[second] + self.margin - between).relu()
+    def forward(self, points: Tensor, labels: Tensor, *, manifold: Manifold | None = None) -> Tensor:
+        """Compute the loss.
+
+        Args:
+            points: `(N, *point_shape)`.
+            labels: `(N,)`.
+            manifold: As for `RadiusLoss`.
+        """
+        with self._jointly(points):
+            manifold = self._manifold_for(points, manifold)
+            ball, groups = self._balls(points, labels, manifold)
+        between = distance_table(ball.center, ball.center, manifold)
+        overlap = (ball.radius.unsqueeze(-1) + ball.radius + self.margin - between).relu()
         present = is_present(ball)
-        return self._pass_nan_on(self._reduce_labels(overlap, present[first] & present[second]), ball)
+        counted = (present.unsqueeze(-1) & present).triu(diagonal=1)
+        overlap = torch.where(counted, overlap, 0)
+        if self.reduction == "none":
+            listed = self._listed_groups(ball, groups)
+            first, second = listed[torch.triu_indices(len(listed), len(listed), offset=1, device=listed.device)]
+            loss = torch.where((first >= 0) & (second >= 0), overlap[first, second], 0)
+        else:
+            loss = self._total_of_pairs(overlap, counted, ball)
+        self._explain_nan(loss, points, manifold, groups.index)
+        return loss
 
 
 class ContainmentLoss(_LabelLoss):
@@ -204,7 +236,7 @@ class ContainmentLoss(_LabelLoss):
 
     def __init__(
         self,
-        manifold: geoopt.Manifold | None = None,
+        manifold: Manifold | None = None,
         *,
         margin: float = 0.0,
         num_classes: int | None = None,
@@ -218,132 +250,40 @@ class ContainmentLoss(_LabelLoss):
         super().__init__(manifold, num_classes, ignore_index, reduction, nu, solver, check, sync_dist)
         self.margin = _checked_margin(margin)
 
-    def forward(self, points: Tensor, labels: Tensor, pairs: Tensor) -> Tensor:
+    def forward(self, points: Tensor, labels: Tensor, pairs: Tensor, *, manifold: Manifold | None = None) -> Tensor:
         """Compute the loss.
 
         Args:
             points: `(N, *point_shape)`.
             labels: `(N,)`.
-            pairs: `(P, 2)`. Each row is a child's label, then its parent's.
+            pairs: `(P, 2)`. Each row is a child's label, then its parent's. With `num_classes`, each must be a
+                class or `ignore_index`, as in `labels`.
+            manifold: As for `RadiusLoss`.
         """
-        with self._jointly():
-            ball, known, _ = self._solve_by_label(points, labels, self.num_classes, self.ignore_index)
-            pairs = as_labels(pairs, "pairs", known.device)
+        with self._jointly(points):
+            manifold = self._manifold_for(points, manifold)
+            ball, groups = self._balls(points, labels, manifold)
+            pairs = as_labels(pairs, "pairs")
             if pairs.ndim != 2 or pairs.shape[1] != 2:
                 raise ValueError(f"pairs must be (P, 2), rows of (child, parent), not {tuple(pairs.shape)}.")
-        place = find_groups(pairs, known, self.ignore_index)
+            _, stray = self._labelling().within_classes(pairs, "In pairs, label")
+        place = self._labelling().find(pairs.to(groups.labels.device), groups).to(ball.radius.device)
         counted = ((place >= 0) & is_present(ball)[place]).all(-1)
-        child, parent = place.unbind(-1)
-        between = distance(ball.center[child], ball.center[parent], manifold_of(points, self.manifold))
-        protrusion = (between + ball.radius[child] + self.margin - ball.radius[parent]).relu()
-        return self._pass_nan_on(_reduce(protrusion, counted, self.reduction), ball)
+        place = place.clamp(min=0)
+        child, parent = _rows(ball.center, place).unbind(1)
+        child_radius, parent_radius = _rows(ball.radius, place).unbind(1)
+        protrusion = (paired_distances(child, parent, manifold) + child_radius + self.margin - parent_radius).relu()
+        protrusion = torch.where(counted, protrusion, 0)
+        if stray is not None:
+            protrusion = torch.where(stray.any(-1).to(protrusion.device), torch.nan, protrusion)
+        loss = protrusion if self.reduction == "none" else self._total_of_pairs(protrusion, counted, ball)
+        self._explain_nan(loss, points, manifold, groups.index)
+        return loss
 
 
-class SVDDLoss(FittedModule):
-    """One-class training: the soft objective R² + Σ max(0, dᵢ² − R²)/(νn), at its best R.
-
-    That is the mean of the νn largest squared distances from the centre. The centre is solved for each set,
-    unless `center` or `fit` has frozen it.
-
-    Warning:
-        An encoder that maps every input to one point has zero loss, and detects nothing. With a solved
-        centre, shrinking the weights is enough to get there: hold the embeddings' spread by a
-        reconstruction or variance term, or a last batch normalisation with `affine=False`. With a frozen
-        centre, use no biases and no bounded activations, and keep the centre away from the origin.
-
-    Args:
-        manifold: A geoopt manifold, or `None` for Euclidean space.
-        nu: The largest share of the points that may lie outside the ball. At 1 the loss is the mean squared
-            distance, and with `None` the largest.
-        center: A frozen centre, `point_shape`. It is kept as a buffer.
-        reduction: `"mean"` or `"sum"` over the sets that have a point. `"none"` gives `(*batch,)`.
-        solver: As for `MinimalEnclosingBall`.
-        check: `True` raises on invalid points in a solve, and names them. The default gives a NaN loss.
-        sync_dist: As for `RadiusLoss`. It covers `fit` too.
-
-    Examples:
-        >>> points = torch.tensor([[1.0], [2.0], [3.0], [4.0]])
-        >>> SVDDLoss(nu=0.5, center=torch.zeros(1))(points)  # (4² + 3²) / 2
-        tensor(12.5000)
-    """
-
-    _shown = ("reduction",)
-
-    def __init__(
-        self,
-        manifold: geoopt.Manifold | None = None,
-        *,
-        nu: float | None = 0.1,
-        center: Tensor | None = None,
-        reduction: Reduction = "mean",
-        solver: Solver | None = None,
-        check: bool = False,
-        sync_dist: bool = False,
-    ) -> None:
-        super().__init__(manifold, nu, solver, check, sync_dist)
-        self.reduction = _checked_reduction(reduction)
-        self._store(center=torch.empty(0) if center is None else self._checked_center(center))
-
-    @torch.no_grad()
-    def fit(self, points: Tensor) -> Ball:
-        """Freeze the centre at that of the ball of `points`, `(N, *point_shape)`.
-
-        Returns:
-            The ball, with its gap and status.
-        """
-        ball = self._solve_one_set(points)
-        self._store(center=self._checked_center(ball.center))
-        return ball
-
-    def forward(self, points: Tensor, *, mask: Tensor | None = None) -> Tensor:
-        """Compute the loss.
-
-        Args:
-            points: `(*batch, n, *point_shape)`.
-            mask: `(*batch, n)`, true where a point is present.
-        """
-        with self._jointly():
-            points = self._own_points(points)
-            if self.fitted:
-                center = self._stored_center()
-                if points.ndim <= center.ndim:
-                    raise ValueError(f"points must be (*batch, n, *point_shape), not {tuple(points.shape)}.")
-                self._require_point_shape(points, center)
-                objective, count = soft_objective.about_center(
-                    center, points, mask, self.manifold, self.nu, self._ranks()
-                )
-                return _reduce(objective, count > 0, self.reduction)
-
-            ball = self._solve(points, mask)
-            if self.nu is None:
-                objective = ball.radius.square()
-            else:
-                objective = soft_objective.of_sets(ball, points, mask, self.manifold, self.nu, self._ranks())
-            return _reduce(objective, is_present(ball), self.reduction)
-
-    def _checked_center(self, center: Tensor) -> Tensor:
-        center = self._own_points(center)
-        if center.ndim != point_ndim(self.manifold):
-            raise ValueError(f"center must be one point, but its shape is {tuple(center.shape)}.")
-        if has_values(center) and distance(center, center, self.manifold).isnan():
-            raise ValueError(
-                "The centre is not finite, or is off the manifold, so every loss would be NaN. "
-                "Freeze it at a valid point, or fit valid points."
-            )
-        return center
-
-
-def _reduce(values: Tensor, counted: Tensor, reduction: Reduction) -> Tensor:
-    values = torch.where(counted, values, 0)
-    if reduction == "none":
-        return values
-    return values.sum() / counted.sum().clamp(min=1) if reduction == "mean" else values.sum()
-
-
-def _checked_reduction(reduction: Reduction) -> Reduction:
-    if reduction not in ("mean", "sum", "none"):
-        raise ValueError(f'reduction must be "mean", "sum" or "none", not {reduction!r}.')
-    return reduction
+def _rows(values: Tensor, places: Tensor) -> Tensor:
+    """`values[places]`, whose backward pass would sort on a GPU."""
+    return values.index_select(0, places.flatten()).unflatten(0, places.shape)
 
 
 def _checked_margin(margin: float) -> float:
