@@ -1,11 +1,14 @@
-"""The two examples, run briefly as from the command line."""
+"""The examples, run briefly as from the command line."""
 
+import math
+import re
 import runpy
 import sys
 from pathlib import Path
 
 import matplotlib.image
 import pytest
+from scipy.optimize import fsolve
 
 from torchmeb.spaces import BHVSpace, read_newick
 
@@ -54,3 +57,17 @@ def test_gene_trees_stops_with_a_message_on_a_bad_file(run, tmp_path):
     genes.write_text("(A:1,B:1,C:1);\n(A:1,B:1);\n")
     with pytest.raises(SystemExit, match=r"tree 2 of .*lacks \['C'\]"):
         run("gene_trees.py", genes)
+
+
+def test_the_cube_complex_example_draws_the_centre_of_its_corridor(run, tmp_path):
+    output = run("cube_complex.py", "--tol", 0.02, "--out", tmp_path / "corridor.png")
+    # The centre is equally far from two places, and through the corner at (4, 3) from a third.
+    x, y = fsolve(
+        lambda c: [
+            math.dist(c, place) - math.dist(c, (4, 3)) - math.hypot(0.2, 0.9) for place in [(0.2, 1.8), (4.8, 1.1)]
+        ],
+        (2.5, 2),
+    )
+    radius, gap = map(float, re.search(r"radius (\S+), gap (\S+)", output).groups())
+    assert radius - gap <= math.dist((x, y), (0.2, 1.8)) <= radius
+    assert matplotlib.image.imread(tmp_path / "corridor.png").std() > 0

@@ -40,11 +40,15 @@ class Certificate:
         if not self._hadamard and reach + self._error >= self._limit:
             self.convex = False
 
-    def step(self, t: float, distance: float) -> None:
-        """Take in a move of the fraction `t` towards a visited point that was `distance` away."""
+    def step(self, t: float, distance: float, drift: float) -> None:
+        """Take in a move of the fraction `t` towards a visited point that was `distance` away.
+
+        The move may have ended `drift` off the geodesic, on top of the space's own error.
+        """
         if not self.convex:
             return
-        slip, length = self._error / self._unit, distance / self._unit
+        slip = (self._error + drift) / self._unit
+        length = distance / self._unit
         # Lemma 1 is the CAT(0) inequality with its first two terms divided by this.
         divisor = 1.0 if self._hadamard else max(t, 1 - t)
         weight = (1 - t) * self._weight + t

@@ -31,7 +31,7 @@ def enclosing_ball(
 
     Args:
         points: One or more points of `space`. Algorithm 1 starts at the first.
-        space: A `MetricTree`, `TwoCaps`, `BHVSpace`, or your own `GeodesicSpace`.
+        space: A `MetricTree`, `TwoCaps`, `BHVSpace`, `CubeComplex`, or your own `GeodesicSpace`.
         solver: `torchmeb.Geodesic`, or `torchmeb.Exact` on a metric tree. `None` is `Exact()` on a metric
             tree, else `Geodesic()`.
         callback: `Geodesic` calls it at every iterate, the first included, with the iterate and the best

@@ -53,8 +53,8 @@ def iterates(
         squared = (distance / first_radius) ** 2
         t = rule(k, flat_bound / squared)
         flat_bound = raise_bound(flat_bound, t, squared)
-        certificate.step(t, distance)
         weights = [(1 - t) * weight for weight in weights]
         weights[target] += t
-        point = space.geodesic(point, points[target], t)
+        point, drift = space._geodesic_and_drift(point, points[target], t)
+        certificate.step(t, distance, drift)
         target, distance = furthest(space, point, points)

@@ -42,6 +42,10 @@ class GeodesicSpace(abc.ABC, Generic[Point]):
         """
         return 0.0
 
+    def _geodesic_and_drift(self, x: Point, y: Point, t: float) -> tuple[Point, float]:
+        """`geodesic`, and how much further than `rounding_error` an iterative method may have put the point."""
+        return self.geodesic(x, y, t), 0.0
+
 
 def furthest(space: GeodesicSpace[Point], origin: Point, points: Sequence[Point]) -> tuple[int, float]:
     """The index of the first point that is furthest from `origin`, and its distance."""
