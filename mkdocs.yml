@@ -26,6 +26,7 @@ nav:
   - Losses and layers: losses-and-layers.md
   - Lightning: lightning.md
   - Many ranks and large data: scale.md
+  - Kernels and divergences: kernels-and-divergences.md
   - Spaces that are not manifolds: spaces.md
   - Examples: examples.md
   - The mathematics: mathematics.md

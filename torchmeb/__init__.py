@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from torchmeb import distributed, nn
+from torchmeb._dual import bregman_ball, kernel_ball
 from torchmeb.ball import Ball, BallWarning, Status
 from torchmeb.functional import distance, enclosing_ball, grouped_balls
 from torchmeb.geometry.manifolds import BuresWasserstein, Hyperbolic
@@ -22,10 +23,12 @@ __all__ = [
     "Hyperbolic",
     "MinimalEnclosingBall",
     "Status",
+    "bregman_ball",
     "distance",
     "distributed",
     "enclosing_ball",
     "grouped_balls",
+    "kernel_ball",
     "nn",
     "streaming_ball",
 ]
