@@ -15,11 +15,17 @@ def grid(**choices: Sequence[Any]) -> list[Settings]:
     return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
 
 
-def compare(methods: dict[str, list[Settings]], run: Callable[..., Scores], seeds: int, tuning_seeds: int = 1) -> None:
+def compare(
+    methods: dict[str, list[Settings]],
+    run: Callable[..., Scores],
+    seeds: int,
+    tuning_seeds: int = 1,
+    counts: Sequence[str] = (),
+) -> None:
     """Print a table of test scores, with each method's gain in the first score over the first method.
 
     `run(split, seed, **settings)` trains, and scores on "validation" or "test". Its first score chooses the
-    settings, and larger is better.
+    settings, and larger is better. Scores are shares, but for those named in `counts`.
     """
     if seeds < 2:
         raise SystemExit("A comparison needs at least 2 seeds.")
@@ -47,8 +53,9 @@ def compare(methods: dict[str, list[Settings]], run: Callable[..., Scores], seed
         gain = "" if result is baseline else _summary(gains, sign="+")
         varied = [key for key in chosen[name] if any(each[key] != chosen[name][key] for each in methods[name])]
         settings = ", ".join(f"{key}={chosen[name][key]}" for key in varied)
-        rows.append([name, *map(_summary, result.values()), gain, settings])
-    print(f"Test scores in %: mean ± standard error over {seeds} seeds. Gains are paired by seed.\n")
+        cells = [_summary(values, percent=score not in counts) for score, values in result.items()]
+        rows.append([name, *cells, gain, settings])
+    print(f"Test scores, with shares in %: mean ± standard error over {seeds} seeds. Gains are paired by seed.\n")
     print_table(rows)
 
 
@@ -63,6 +70,7 @@ def _first(mapping: dict[str, Any]) -> Any:
     return next(iter(mapping.values()))
 
 
-def _summary(shares: list[float], sign: str = "") -> str:
-    error = statistics.stdev(shares) / len(shares) ** 0.5
-    return f"{100 * statistics.mean(shares):{sign}.1f} ± {100 * error:.1f}"
+def _summary(values: list[float], sign: str = "", percent: bool = True) -> str:
+    mean = statistics.mean(values)
+    error = statistics.stdev(values) / len(values) ** 0.5
+    return f"{100 * mean:{sign}.1f} ± {100 * error:.1f}" if percent else f"{mean:{sign}.2f} ± {error:.2f}"

@@ -1,4 +1,4 @@
-"""Batch inference on covariance matrices: one affine-invariant ball for each class, and `Trainer.predict`.
+"""Batch inference on covariance matrices: a ball for each class, calibrated sets, and `Trainer.predict`.
 
 With no file, each of scikit-learn's digits becomes the covariance of its pixels' positions and gradients.
 """
@@ -6,6 +6,7 @@ With no file, each of scikit-learn's digits becomes the covariance of its pixels
 import argparse
 import functools
 from pathlib import Path
+from typing import NamedTuple
 
 import geoopt
 import numpy as np
@@ -21,12 +22,28 @@ import torchmeb
 
 
 class CovarianceClassifier(pl.LightningModule):
-    def __init__(self, classes: int, nu: float | None) -> None:
+    def __init__(self, classes: int, nu: float | None, score: str) -> None:
         super().__init__()
-        self.head = torchmeb.nn.BallClassifier(geoopt.SymmetricPositiveDefinite(), num_classes=classes, nu=nu)
+        manifold = geoopt.SymmetricPositiveDefinite()
+        self.head = torchmeb.nn.BallClassifier(manifold, num_classes=classes, nu=nu, score=score)
 
-    def predict_step(self, matrices: Tensor) -> Tensor:
-        return self.head(matrices)
+    def predict_step(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        return self.head(matrices).argmax(-1), self.head.predict_set(matrices)
+
+
+class Splits(NamedTuple):
+    fit: np.ndarray
+    calibration: np.ndarray
+    validation: np.ndarray
+    test: np.ndarray
+
+    @classmethod
+    def of(cls, labels: Tensor, seed: int) -> "Splits":
+        # The test quarter is the same for every seed, so that no validation split has seen it.
+        rest, test = train_test_split(np.arange(len(labels)), test_size=0.25, stratify=labels, random_state=0)
+        fit, spare = train_test_split(rest, test_size=0.4, stratify=labels[rest], random_state=seed)
+        calibration, validation = train_test_split(spare, test_size=0.5, random_state=seed)
+        return cls(fit, calibration, validation, test)
 
 
 def digit_covariances() -> tuple[np.ndarray, np.ndarray]:
@@ -61,20 +78,21 @@ def read_covariances(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return matrices, labels
 
 
-def run(matrices: Tensor, labels: Tensor, split: str, seed: int, nu: float | None) -> Scores:
-    # The test quarter is the same for every seed, so that no validation split has seen it.
-    rest, test = train_test_split(np.arange(len(labels)), test_size=0.25, stratify=labels, random_state=0)
-    train, validation = train_test_split(rest, test_size=0.25, stratify=labels[rest], random_state=seed)
-    held_out = test if split == "test" else validation
+def run(matrices: Tensor, labels: Tensor, alpha: float, split: str, seed: int, nu: float | None, score: str) -> Scores:
+    splits = Splits.of(labels, seed)
+    model = CovarianceClassifier(int(labels.max()) + 1, nu, score)
+    model.head.fit(matrices[splits.fit], labels[splits.fit])
+    model.head.calibrate(matrices[splits.calibration], labels[splits.calibration], alpha)
 
-    model = CovarianceClassifier(int(labels.max()) + 1, nu)
-    model.head.fit(matrices[train], labels[train])
+    held_out = getattr(splits, split)
     trainer = pl.Trainer(accelerator="cpu", precision="64-true", logger=False, enable_progress_bar=False)
-    logits = torch.cat(trainer.predict(model, torch.utils.data.DataLoader(matrices[held_out], batch_size=64)))
+    batches = trainer.predict(model, torch.utils.data.DataLoader(matrices[held_out], batch_size=64))
+    predictions, sets = map(torch.cat, zip(*batches, strict=True))
     truth = labels[held_out]
     return {
-        "accuracy": (logits.argmax(-1) == truth).double().mean().item(),
-        "inside own ball": (logits.gather(1, truth[:, None]) >= 0).double().mean().item(),
+        "accuracy": (predictions == truth).double().mean().item(),
+        "coverage": sets.gather(1, truth[:, None]).double().mean().item(),
+        "set size": sets.sum(-1).double().mean().item(),
     }
 
 
@@ -82,20 +100,29 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, nargs="?", help=".npz with `covariances` and `labels`")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--alpha", type=float, default=0.1, help="the share of sets that may miss their class")
     arguments = parser.parse_args()
+    if not 0 < arguments.alpha < 1:
+        parser.error("--alpha must lie between 0 and 1: 0.1 asks for a coverage of 90%")
     try:
         matrices, names = read_covariances(arguments.file) if arguments.file else digit_covariances()
     except ValueError as error:
         parser.error(str(error))
     quiet_lightning()
-    labels = np.unique(names, return_inverse=True)[1]
+    labels = torch.as_tensor(np.unique(names, return_inverse=True)[1])
+    calibrating = len(Splits.of(labels, 0).calibration)
+    alpha = max(arguments.alpha, 1 / calibrating)  # too few matrices cannot promise more
+    print(f"{calibrating} matrices calibrate the sets, for a coverage of {1 - alpha:.0%}.")
+    soft = [0.1, 0.3, 0.5, 0.9]
     methods = {
-        "nearest mean (nu=1)": grid(nu=[1.0]),
-        "enclosing balls": grid(nu=[None]),
-        "soft balls": grid(nu=[0.1, 0.3, 0.5, 0.9]),
+        "nearest mean (nu=1)": grid(nu=[1.0], score=["center"]),
+        "hard balls, signed": grid(nu=[None], score=["signed"]),
+        "hard balls, centre": grid(nu=[None], score=["center"]),
+        "soft balls, signed": grid(nu=soft, score=["signed"]),
+        "soft balls, centre": grid(nu=soft, score=["center"]),
     }
-    task = functools.partial(run, torch.as_tensor(matrices).double(), torch.as_tensor(labels))
-    compare(methods, task, arguments.seeds, tuning_seeds=2)
+    task = functools.partial(run, torch.as_tensor(matrices).double(), labels, alpha)
+    compare(methods, task, arguments.seeds, tuning_seeds=2, counts=["set size"])
 
 
 if __name__ == "__main__":

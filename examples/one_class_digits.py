@@ -2,17 +2,41 @@
 
 import argparse
 import functools
+from collections.abc import Callable
 
 import torch
 from comparison import Scores, compare, grid
 from digit_splits import digit_splits
 from sklearn.metrics import roc_auc_score
+from sklearn.svm import OneClassSVM
 from torch import Tensor, nn
 
+from torchmeb import kernel_ball
 from torchmeb.nn import BallDetector, SVDDLoss
 
 
-def train_and_score(normal: Tensor, queries: Tensor, steps: int, nu: float | None, solved: bool) -> Tensor:
+def nearest_neighbour(normal: Tensor, queries: Tensor) -> Tensor:
+    return torch.cdist(queries, normal).amin(-1)
+
+
+def distance_to_mean(normal: Tensor, queries: Tensor) -> Tensor:
+    return (queries - normal.mean(0)).norm(dim=-1)
+
+
+def one_class_svm(normal: Tensor, queries: Tensor, gamma: float, nu: float) -> Tensor:
+    return -torch.as_tensor(OneClassSVM(gamma=gamma, nu=nu).fit(normal).score_samples(queries))
+
+
+def rbf_ball(normal: Tensor, queries: Tensor, gamma: float, nu: float) -> Tensor:
+    """The squared distance from the centre, less a constant and halved."""
+
+    def kernel(points: Tensor) -> Tensor:
+        return torch.exp(-gamma * torch.cdist(points.double(), normal.double()) ** 2)
+
+    return -kernel(queries) @ kernel_ball(kernel(normal), nu=nu).center
+
+
+def deep_svdd(normal: Tensor, queries: Tensor, steps: int, nu: float | None, solved: bool) -> Tensor:
     """Each query's distance from the centre, in the features of an encoder trained on `normal`."""
     # Without biases the encoder cannot map everything to a frozen centre. Against a solved centre it could
     # still shrink to zero, and it is early stopping that prevents that here.
@@ -31,12 +55,19 @@ def train_and_score(normal: Tensor, queries: Tensor, steps: int, nu: float | Non
         return detector(encoder(queries))
 
 
-def run(data: dict[str, tuple[Tensor, Tensor]], digits: list[int], split: str, seed: int, **settings) -> Scores:
+def run(
+    data: dict[str, tuple[Tensor, Tensor]],
+    digits: list[int],
+    split: str,
+    seed: int,
+    detect: Callable[..., Tensor],
+    **settings,
+) -> Scores:
     (pixels, labels), (queries, truth) = data["train"], data[split]
     areas = []
     for digit in digits:
         torch.manual_seed(10 * seed + digit)
-        scores = train_and_score(pixels[labels == digit], queries, **settings)
+        scores = detect(pixels[labels == digit], queries, **settings)
         areas.append(roc_auc_score(truth != digit, scores))
     return {"AUROC": sum(areas) / len(areas)}
 
@@ -44,14 +75,20 @@ def run(data: dict[str, tuple[Tensor, Tensor]], digits: list[int], split: str, s
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--steps", type=int, nargs="+", default=[25, 50, 100], help="lengths of training to try")
+    parser.add_argument("--steps", type=int, nargs="+", default=[25, 100, 400], help="lengths of training to try")
     parser.add_argument("--digits", type=int, nargs="+", choices=range(10), default=list(range(10)))
     arguments = parser.parse_args()
     steps = arguments.steps
+    rbf = {"gamma": [0.1, 0.3, 1.0], "nu": [0.01, 0.1, 0.5]}
+    deep = {"detect": [deep_svdd]}
     methods = {
-        "Deep SVDD, fixed mean centre": grid(solved=[False], nu=[1.0, 0.1, None], steps=steps),
-        "solved centre, hard ball": grid(solved=[True], nu=[None], steps=steps),
-        "solved centre, soft ball": grid(solved=[True], nu=[1.0, 0.1], steps=steps),
+        "nearest neighbour": grid(detect=[nearest_neighbour]),
+        "distance to the mean": grid(detect=[distance_to_mean]),
+        "OneClassSVM": grid(detect=[one_class_svm], **rbf),
+        "kernel_ball": grid(detect=[rbf_ball], **rbf),
+        "Deep SVDD, fixed mean centre": grid(**deep, solved=[False], nu=[1.0, 0.1, None], steps=steps),
+        "solved centre, hard ball": grid(**deep, solved=[True], nu=[None], steps=steps),
+        "solved centre, soft ball": grid(**deep, solved=[True], nu=[1.0, 0.1], steps=steps),
     }
     compare(methods, functools.partial(run, digit_splits(), arguments.digits), arguments.seeds)
 

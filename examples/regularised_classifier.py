@@ -2,10 +2,12 @@
 
 import argparse
 import functools
+from collections.abc import Callable
 
 import torch
 from comparison import Scores, compare, grid
 from digit_splits import digit_splits
+from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
 
 from torchmeb.nn import RadiusLoss
@@ -19,22 +21,27 @@ def add_noise(pixels: Tensor) -> Tensor:
     return pixels + 0.2 * torch.randn_like(pixels)
 
 
-def run(
-    data: dict[str, tuple[Tensor, Tensor]],
+def nearest_neighbour(pixels: Tensor, labels: Tensor, labelled: Tensor, queries: Tensor) -> Tensor:
+    return labels[labelled][torch.cdist(queries, pixels[labelled]).argmin(-1)]
+
+
+def logistic_regression(pixels: Tensor, labels: Tensor, labelled: Tensor, queries: Tensor, C: float) -> Tensor:
+    model = LogisticRegression(C=C, max_iter=1000).fit(pixels[labelled], labels[labelled])
+    return torch.as_tensor(model.predict(queries))
+
+
+def network(
+    pixels: Tensor,
+    labels: Tensor,
+    labelled: Tensor,
+    queries: Tensor,
     steps: int,
-    split: str,
-    seed: int,
     smoothing: float,
     decay: float = 1e-3,
     class_weight: float = 0.0,
     image_weight: float = 0.0,
     nu: float | None = None,
-) -> Scores:
-    torch.manual_seed(seed)
-    pixels, labels = data["train"]
-    members = [(labels == digit).nonzero()[:, 0] for digit in range(10)]
-    labelled = torch.cat([each[torch.randperm(len(each))[:LABELS_PER_DIGIT]] for each in members])
-
+) -> Tensor:
     encoder = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 32))
     model = nn.Sequential(encoder, nn.Linear(32, 10))
     optimizer = torch.optim.Adam(model.parameters(), lr=0.01, weight_decay=decay)
@@ -56,24 +63,36 @@ def run(
         loss.backward()
         optimizer.step()
         schedule.step()
+    return model(queries).argmax(-1)
 
+
+def run(
+    data: dict[str, tuple[Tensor, Tensor]], split: str, seed: int, classify: Callable[..., Tensor], **settings
+) -> Scores:
+    torch.manual_seed(seed)
+    pixels, labels = data["train"]
+    members = [(labels == digit).nonzero()[:, 0] for digit in range(10)]
+    labelled = torch.cat([each[torch.randperm(len(each))[:LABELS_PER_DIGIT]] for each in members])
     queries, truth = data[split]
-    return {"accuracy": (model(queries).argmax(-1) == truth).double().mean().item()}
+    predictions = classify(pixels, labels, labelled, queries, **settings)
+    return {"accuracy": (predictions == truth).double().mean().item()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--steps", type=int, nargs="+", default=[300, 1200], help="lengths of training to try")
     arguments = parser.parse_args()
-    smoothing = [0.0, 0.1]
+    shared = {"classify": [network], "steps": arguments.steps, "smoothing": [0.0, 0.1]}
     methods = {
-        "cross-entropy": grid(smoothing=smoothing, decay=[0.0, 1e-4, 1e-3, 1e-2]),
-        "+ ball of each class": grid(smoothing=smoothing, class_weight=[0.03, 0.1, 0.3]),
-        "+ ball of each image": grid(smoothing=smoothing, image_weight=[1.0, 4.0]),
-        "+ ball of each image, nu=1": grid(smoothing=smoothing, image_weight=[1.0, 4.0], nu=[1.0]),
+        "cross-entropy": grid(**shared, decay=[0.0, 1e-4, 1e-3, 1e-2]),
+        "nearest neighbour": grid(classify=[nearest_neighbour]),
+        "logistic regression": grid(classify=[logistic_regression], C=[1, 10, 100]),
+        "+ ball of each class": grid(**shared, class_weight=[0.03, 0.1, 0.3]),
+        "+ ball of each image": grid(**shared, image_weight=[1.0, 4.0]),
+        "+ ball of each image, nu=1": grid(**shared, image_weight=[1.0, 4.0], nu=[1.0]),
     }
-    compare(methods, functools.partial(run, digit_splits(), arguments.steps), arguments.seeds, tuning_seeds=3)
+    compare(methods, functools.partial(run, digit_splits()), arguments.seeds, tuning_seeds=3)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,9 @@ import argparse
 import dataclasses
 import functools
 import graphlib
+import math
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import geoopt
@@ -69,13 +71,42 @@ def unit_ball() -> geoopt.PoincareBall:
     return geoopt.PoincareBall(torch.tensor(1.0, dtype=torch.float64))
 
 
-def embed(tree: Hierarchy, dim: int, steps: int, lr: float, radius: float = 0.0, containment: float = 0.0) -> Tensor:
-    """Train each node to be nearer to its ancestors than to a sample of other nodes."""
+def radial_layout(tree: Hierarchy, dim: int, steps: int, reach: float) -> Tensor:
+    """No training: each node lies in the middle of its wedge, at a distance that follows its depth."""
+    depths = tree.below.sum(1)
+    deepest_ancestor = (tree.ancestors * depths).argmax(1).tolist()
+    paths: list[tuple[int, ...]] = []
+    for node, parent in enumerate(deepest_ancestor):  # nodes are numbered from the top
+        paths.append((*paths[parent], node) if depths[node] > 1 else (node,))
+    positions = torch.empty(len(paths), dtype=torch.float64)
+    positions[sorted(range(len(paths)), key=paths.__getitem__)] = torch.arange(len(paths), dtype=torch.float64)
+    # Depth first, the nodes that hang from one node follow it.
+    sizes = torch.tensor([node for path in paths for node in path]).bincount()
+    angles = 2 * math.pi * (positions + sizes / 2) / len(paths)
+    norms = (reach * (depths.double() - 1) / (depths.max() - 1) / 2).tanh()
+    return torch.nn.functional.pad(torch.view_as_real(torch.polar(norms, angles)), (0, dim - 2))
+
+
+def embed(
+    tree: Hierarchy,
+    dim: int,
+    steps: int,
+    lr: float,
+    radius: float = 0.0,
+    until: float = 1.0,
+    nu: float | None = None,
+    containment: float = 0.0,
+    since: float = 0.0,
+) -> Tensor:
+    """Train each node to be nearer to its ancestors than to a sample of other nodes.
+
+    `radius` and `containment` weigh the two ball losses. They act `until` and `since` these shares of the steps.
+    """
     manifold, count = unit_ball(), len(tree.below)
     points = geoopt.ManifoldParameter(1e-3 * torch.randn(count, dim, dtype=torch.float64), manifold)
     optimizer = geoopt.optim.RiemannianAdam([points], lr=lr)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: min(10 * (k + 1) / steps, 1, 2 - 2 * k / steps))
-    radius_loss, containment_loss = RadiusLoss(manifold), ContainmentLoss(manifold, margin=0.1)
+    radius_loss, containment_loss = RadiusLoss(manifold, nu=nu), ContainmentLoss(manifold, margin=0.1)
     child, ancestor = tree.ancestors.nonzero().T
     member, subtree = tree.members.T
 
@@ -84,10 +115,9 @@ def embed(tree: Hierarchy, dim: int, steps: int, lr: float, radius: float = 0.0,
         rivals = (-distances(points, points[others])).masked_fill(tree.below[:, others], -1e9).logsumexp(1)
         to_ancestor = torchmeb.distance(points[child], points[ancestor], manifold)
         loss = torch.nn.functional.softplus(to_ancestor + rivals[child]).mean()
-        # Small balls keep each subtree in one piece while the layout forms. Later they only cost accuracy.
-        if radius and step < 0.3 * steps:
+        if radius and step < until * steps:
             loss = loss + radius * radius_loss(points[member], subtree)
-        if containment and step >= 0.6 * steps:
+        if containment and step >= since * steps:
             loss = loss + containment * containment_loss(points[member], subtree, tree.nested)
         optimizer.zero_grad()
         loss.backward()
@@ -116,9 +146,11 @@ def containment_scores(points: Tensor, tree: Hierarchy) -> Scores:
     }
 
 
-def run(tree: Hierarchy, dim: int, steps: int, split: str, seed: int, **settings: float) -> Scores:
+def run(
+    tree: Hierarchy, dim: int, steps: int, split: str, seed: int, method: Callable[..., Tensor], **settings
+) -> Scores:
     torch.manual_seed(seed)
-    points = embed(tree, dim, steps, **settings)
+    points = method(tree, dim, steps, **settings)
     # Reconstruction trains on every edge. A quarter of the nodes choose the settings, and the rest report.
     precisions = average_precisions(points, tree)
     validation = torch.randperm(len(precisions), generator=torch.Generator().manual_seed(0)) % 4 == 0
@@ -139,7 +171,7 @@ def main() -> None:
     parser.add_argument("--encoding", default="utf-8", help="of a text file with no byte-order mark")
     parser.add_argument("--dim", type=int, default=2)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--steps", type=int, default=1600)
     arguments = parser.parse_args()
     try:
         if arguments.source.is_file():
@@ -150,10 +182,14 @@ def main() -> None:
     except (ValueError, LookupError, OSError) as error:
         parser.error(str(error))
     print(f"{len(tree.below)} nodes, {tree.ancestors.sum()} pairs of node and ancestor")
+    trained = {"method": [embed], "lr": [0.2, 0.4, 0.8]}
+    shrunk = {**trained, "radius": [0.1, 0.3], "until": [0.3, 1.0]}
     methods = {
-        "ranking loss": grid(lr=[0.2, 0.3, 0.4, 0.5, 0.8, 1.2]),
-        "+ RadiusLoss": grid(lr=[0.3, 0.5, 0.8], radius=[0.1, 0.3]),
-        "+ RadiusLoss, ContainmentLoss": grid(lr=[0.3, 0.5], radius=[0.1, 0.3], containment=[0.3]),
+        "ranking loss": grid(method=[embed], lr=[0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.8, 1.2]),
+        "radial layout, untrained": grid(method=[radial_layout], reach=[4, 8, 12, 16]),
+        "+ spread about the mean (nu=1)": grid(**shrunk, nu=[1.0]),
+        "+ RadiusLoss": grid(**shrunk),
+        "+ RadiusLoss, ContainmentLoss": grid(**shrunk, containment=[0.3], since=[0.0, 0.6]),
     }
     compare(methods, functools.partial(run, tree, arguments.dim, arguments.steps), arguments.seeds)
 

@@ -2,13 +2,17 @@
 
 import gzip
 import importlib
+import math
 import re
 import sys
 from pathlib import Path
 
+import geoopt
+import gudhi
 import numpy as np
 import pytest
 import torch
+from geometries import randn
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 EDGES = [("café", "drink"), ("drink", "food"), ("tea, green", "drink")]
@@ -40,6 +44,13 @@ def score(cell):
     return float(cell.split()[0])
 
 
+def test_the_demo_shows_one_progress_bar(example, capsys):
+    example("demo").train_embedding(epochs=5)
+    output = capsys.readouterr()
+    assert output.err.count(" 0%") == 1
+    assert "Epoch" not in output.out
+
+
 def test_the_demo_finds_balls_and_gathers_each_label(run):
     rows = run("demo", "--epochs", 60)
     for name in ("Poincaré ball", "sphere", "SPD matrices"):
@@ -52,20 +63,61 @@ def test_the_gallery_writes_its_pictures(run, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["balls.png", "convergence.png"]
 
 
+def test_cech_descent_opens_and_closes_a_loop_in_both_geometries(run, tmp_path):
+    rows = run("cech_filtration", "--out", tmp_path / "loops.png")
+    for name in ("plane", "Poincaré disc"):
+        (_, blob), (birth, opened) = (map(float, cell.split(" to ")) for cell in rows[f"{name}, open"])
+        (_, ring), (_, closed) = (map(float, cell.split(" to ")) for cell in rows[f"{name}, close"])
+        assert max(blob, birth, closed) < 0.4 < 0.8 < min(opened, ring)
+    assert (tmp_path / "loops.png").is_file()
+
+
+def test_flat_cech_radii_and_loops_are_gudhi_s(example):
+    cech, points = example("cech_filtration"), randn(30, 2)
+    assert cech.check_against_gudhi(randn(100, 3))[1] < 1e-13
+    theirs = gudhi.DelaunayCechComplex(points.numpy()).create_simplex_tree()
+    theirs.compute_persistence(min_persistence=1e-9)
+    own = torch.stack(cech.loops(points, geoopt.Euclidean(ndim=1)), -1)
+    np.testing.assert_allclose(
+        sorted(own.tolist()), sorted(np.sqrt(theirs.persistence_intervals_in_dimension(1)).tolist())
+    )
+
+
+def test_a_hyperbolic_polygon_is_a_loop_from_half_its_side_to_its_radius(example):
+    cech, angles = example("cech_filtration"), torch.arange(7, dtype=torch.float64) * 2 * math.pi / 7
+    disc = geoopt.PoincareBall(torch.tensor(1.0, dtype=torch.float64))
+    birth, death = cech.loops(cech.place(angles, torch.full_like(angles, 2), disc), disc)
+    assert [birth.item(), death.item()] == pytest.approx([math.asinh(math.sinh(2) * math.sin(math.pi / 7)), 2])
+
+
 def test_one_class_detection_beats_chance(run):
     rows = run("one_class_digits", "--seeds", 2, "--steps", 10, "--digits", 0)
-    assert score(rows["solved centre, hard ball"][0]) > 90
+    assert min(score(rows[name][0]) for name in list(rows)[2:]) > 90
+    assert score(rows["kernel_ball"][0]) == score(rows["OneClassSVM"][0])
 
 
 def test_the_regularised_classifier_beats_chance(run):
     rows = run("regularised_classifier", "--seeds", 2, "--steps", 10)
     assert score(rows["+ ball of each image"][0]) > 30
+    assert min(score(rows["nearest neighbour"][0]), score(rows["logistic regression"][0])) > 80
 
 
-def test_a_hierarchy_from_a_file_is_embedded(run, tmp_path):
+def test_a_hierarchy_from_a_file_is_embedded(run, example, monkeypatch, tmp_path):
+    grid = example("comparison").grid
+    monkeypatch.setattr(example("wordnet_mammals"), "grid", lambda **choices: grid(**choices)[-1:])
     (tmp_path / "tree.txt").write_text("".join(f"n{k} n{(k - 1) // 3}\n" for k in range(1, 40)))
     rows = run("wordnet_mammals", tmp_path / "tree.txt", "--seeds", 2, "--steps", 15)
     assert score(rows["+ RadiusLoss, ContainmentLoss"][0]) > 25  # random points score about 15
+    assert score(rows["radial layout, untrained"][0]) > 25
+
+
+def test_the_radial_layout_gives_each_subtree_a_wedge(example):
+    mammals = example("wordnet_mammals")
+    tree = mammals.Hierarchy.from_edges([("b", "a"), ("c", "a"), ("d", "b"), ("d", "a"), ("e", "c")])
+    points = mammals.radial_layout(tree, dim=3, steps=0, reach=4)
+    assert (2 * points.norm(dim=-1).atanh()).tolist() == pytest.approx([0, 2, 2, 4, 4])
+    angles = points[1:, 1].atan2(points[1:, 0]).rad2deg() % 360
+    assert angles.tolist() == pytest.approx([144, 288, 180, 324])
 
 
 def test_covariances_from_a_file_are_classified(run, tmp_path):
@@ -75,7 +127,9 @@ def test_covariances_from_a_file_are_classified(run, tmp_path):
         tmp_path / "trials.npz", covariances=1e-27 * roots @ roots.swapaxes(1, 2), labels=np.repeat(["a", "b"], 16)
     )
     rows = run("covariance_inference", tmp_path / "trials.npz", "--seeds", 2)
-    assert score(rows["enclosing balls"][0]) == score(rows["nearest mean (nu=1)"][0]) == 100
+    assert score(rows["hard balls, centre"][0]) == score(rows["nearest mean (nu=1)"][0]) == 100
+    _, coverage, size = map(score, rows["hard balls, centre"][:3])
+    assert 0.5 < size == pytest.approx(coverage / 100, abs=0.01)  # no set holds the other class
 
 
 def test_the_bundled_covariances_are_definite(example):
