@@ -51,13 +51,15 @@ class Problem:
         """For tensor operations: float64 where the device has it, unless float32 is given and suffices.
 
         Only accelerators gain from float32. A CPU follows them for `backend="torch"`, which is how that is tested.
+        A user's own manifold is given the user's own dtype. Neither holds where TF32 would round our products.
         """
         points = batch.points
         suffices = self.model is not None and self.nu is None and batch.radii is None
         gains = not points.is_cpu or self.solver.backend == "torch"
-        if is_foreign(self.spec) or (suffices and gains and has_exact_float32_matmul(points.device)):
-            wide = any(tensor.dtype == torch.float64 for tensor in (points, *batch.parameters))
-            return widest_dtype(points.device) if wide else result_dtype(points.dtype)
+        may_be_narrow = is_foreign(self.spec) or (suffices and gains)
+        is_narrow = all(tensor.dtype != torch.float64 for tensor in (points, *batch.parameters))
+        if may_be_narrow and is_narrow and has_exact_float32_matmul(points.device):
+            return result_dtype(points.dtype)
         return widest_dtype(points.device)
 
     def geometry(self, batch: Batch, dtype: torch.dtype) -> Geometry:

@@ -4,6 +4,7 @@ sin²(√κ r)/κ is the maximum of λᵀMλ over the simplex, and the centre is
 """
 
 import torch
+from torch import Tensor
 
 from torchmeb._numerics.tensors import nonzero, take
 from torchmeb.geometry.base import Geometry
@@ -11,29 +12,37 @@ from torchmeb.geometry.constant_curvature import ConstantCurvature
 from torchmeb.geometry.scaled import unscaled
 from torchmeb.solvers.options import Exact
 from torchmeb.solvers.torch import simplex
-from torchmeb.solvers.torch.certificate import lower_bound, top_weights
+from torchmeb.solvers.torch.certificate import lower_bound
 from torchmeb.solvers.torch.sets import Estimate, Sets, members
+
+LEAST_COSINE = 0.01
+"""On a sphere, `tol` is met down to this cosine of the radius."""
+TOLERANCE_SHARE = 1 / 8
+"""The widest chord is up to twice sin r, and half of `tol` is kept for rounding. Half again is a margin."""
 
 
 def solve(geometry: Geometry, sets: Sets, solver: Exact) -> Estimate:
     space, scale = unscaled(geometry)
     assert isinstance(space, ConstantCurvature)
     rows, _, unit = space.lift(sets.codes)
-    widest = nonzero(rows[..., -2].amax(-1, keepdim=True))
-    start = top_weights(rows[..., -2], sets.present, None)
-    allowance: torch.Tensor | float = 0.0
-    if solver.tol is not None:
-        # A score in excess by δ adds δ/(sin r cos r) to the radius. Spheres are certified down to cos r = 0.01.
-        safety = 0.01 + 0.99 * torch.ones_like(widest) * space.hadamard
-        allowance = safety * solver.tol * widest.sqrt() / (8 * scale * unit.unsqueeze(-1))
-    weights, steps, converged = simplex.maximise(
-        rows, widest, start, sets.present, allowance=allowance, max_rounds=solver.max_steps
+    widest = nonzero(rows[..., -2].amax(-1, keepdim=True))  # the largest squared chord from the lift's anchor
+    allowance = 0.0 if solver.tol is None else _allowance(space, solver.tol / (scale * unit.unsqueeze(-1)), widest)
+    solution = simplex.maximise(
+        rows, widest, None, sets.present, allowance=allowance, max_rounds=solver.max_steps, hyperbolic=not space.flat
     )
-    weights /= weights.sum(-1, keepdim=True)
+    weights = solution.weights / solution.weights.sum(-1, keepdim=True)
 
-    index, real = members(weights > 0)
-    codes, held = take(sets.codes, index), take(weights, index) * real
+    support = members(weights > 0)
+    codes = take(sets.codes, support.index)
+    held = weights.gather(-1, support.index) * support.real
     center = space.barycenter(held, codes)
     chart = geometry.chart(center, codes)
-    spread = converged & (chart.beyond_equator() | chart.distances.isnan()).any(-1) & (space.curvature > 0)
-    return Estimate(center, weights, lower_bound(chart, held, None), steps, converged & ~spread, spread)
+    spread = solution.converged & (chart.beyond_equator() | chart.distances.isnan()).any(-1) & (space.curvature > 0)
+    finished = solution.converged & ~spread
+    return Estimate(center, weights, lower_bound(chart, held, None), solution.rounds, finished, spread)
+
+
+def _allowance(space: ConstantCurvature, tol: Tensor, widest: Tensor) -> Tensor:
+    """The violation that `tol` permits. A score in excess by δ adds δ/(sin r cos r) to the radius."""
+    cosine = LEAST_COSINE + (1 - LEAST_COSINE) * torch.ones_like(widest) * space.hadamard
+    return TOLERANCE_SHARE * tol * widest.sqrt() * cosine

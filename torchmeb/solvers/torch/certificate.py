@@ -1,21 +1,44 @@
 """The two sides of `gap`: the objective at a centre, and a lower bound from any dual weights."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.tensors import dot, nonzero
-from torchmeb.geometry.base import Chart
+from torchmeb.geometry.chart import Chart
 from torchmeb.solvers.torch.sets import Sets
+
+BUDGET_ROUNDINGS = 4
+"""ν is rounded from a decimal, and so is its product with n. Twice their error is allowed."""
+MEAN_ROUNDINGS = 3
+"""The scaling, square, product and root in a root mean square, each half an epsilon or less, and the weights' own."""
+SQUARE_ROUNDINGS = 4
+"""In a difference of squares, whose two factors are differences themselves."""
+
+
+class UpperBound(NamedTuple):
+    """Both are rounded up, and are the same without `nu`."""
+
+    radius: Tensor
+    objective: Tensor
+    """The square root of the objective."""
 
 
 def outlier_budget(present: Tensor, nu: float, like: Tensor) -> Tensor:
     """νn for each set, `(sets, 1)`. One is the hard ball. A product that is whole but for rounding is whole."""
     budget = nu * present.sum(-1, keepdim=True).to(like.dtype)
     whole = budget.round()
-    return torch.where((budget - whole).abs() <= 4 * epsilon(like) * whole, whole, budget).clamp(min=1)
+    is_whole = (budget - whole).abs() <= BUDGET_ROUNDINGS * epsilon(like) * whole
+    return torch.where(is_whole, whole, budget).clamp(min=1)
+
+
+def ranked_shares(budget: Tensor, count: int) -> Tensor:
+    """`(sets, count)`: weights of 1/budget for as many ranks as they last, and the remainder for the next."""
+    ranks = torch.arange(count, dtype=budget.dtype, device=budget.device)
+    return (budget - ranks).clamp(0, 1) / budget
 
 
 def top_weights(values: Tensor, present: Tensor, budget: Tensor | None) -> Tensor:
@@ -23,13 +46,12 @@ def top_weights(values: Tensor, present: Tensor, budget: Tensor | None) -> Tenso
     values = torch.where(present, values, -math.inf)
     if budget is None:
         return torch.zeros_like(values).scatter_(-1, values.argmax(-1, keepdim=True), 1.0)
-    ranks = torch.arange(values.shape[-1], dtype=values.dtype, device=values.device)
-    shares = (budget - ranks).clamp(0, 1) / budget
-    return torch.zeros_like(values).scatter_(-1, values.argsort(dim=-1, descending=True, stable=True), shares)
+    order = values.argsort(dim=-1, descending=True, stable=True)
+    return torch.zeros_like(values).scatter_(-1, order, ranked_shares(budget, values.shape[-1]))
 
 
-def upper_bound(chart: Chart, sets: Sets, nu: float | None, same: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The radius about the chart's base, and the square root of the objective there. Both are rounded up.
+def upper_bound(chart: Chart, sets: Sets, nu: float | None, same: Tensor | None = None) -> UpperBound:
+    """The ball about the chart's base.
 
     `same` marks the points that equal the base as the caller gave them. Equal codes would not prove that.
     """
@@ -38,17 +60,19 @@ def upper_bound(chart: Chart, sets: Sets, nu: float | None, same: Tensor | None 
         distances = distances.masked_fill(same, 0.0)
     if nu is None:
         reaches = sets.reaches(distances)
-        if sets.radii is not None:
+        if sets.radii is not None:  # the sum is rounded too
             reaches = reaches + epsilon(reaches) * reaches * (distances > 0)
         radius = reaches.amax(-1)
-        return radius, radius
+        return UpperBound(radius, radius)
+
     budget = outlier_budget(sets.present, nu, distances)
-    ordered = torch.where(sets.present, distances, 0.0).sort(descending=True).values
-    ranks = torch.arange(ordered.shape[-1], dtype=ordered.dtype, device=ordered.device)
-    objective = _root_mean_square((budget - ranks).clamp(0, 1) / budget, ordered, 1)
+    ranked = torch.where(sets.present, distances, 0.0).sort(descending=True).values
+    count = ranked.shape[-1]
+    objective = _root_mean_square(ranked_shares(budget, count), ranked) * (1 + _mean_error(ranked))
     # At a budget of 1 the two furthest points tie at the optimum; the first gives the hard ball exactly.
     outside = torch.where(budget > 1, budget.floor(), 0.0)
-    return torch.where(ranks >= outside, ordered, 0.0).amax(-1), objective
+    inside = torch.arange(count, device=ranked.device) >= outside
+    return UpperBound(torch.where(inside, ranked, 0.0).amax(-1), objective)
 
 
 def lower_bound(chart: Chart, weights: Tensor, radii: Tensor | None, *, local: bool = False) -> Tensor:
@@ -59,42 +83,60 @@ def lower_bound(chart: Chart, weights: Tensor, radii: Tensor | None, *, local: b
 
     A `local` value ignores positive curvature. It proves nothing, but does approach a local minimum.
     """
-    eps = epsilon(weights)
     weights = weights / weights.sum(-1, keepdim=True)
     errors = chart.errors()
     distances = torch.where(weights > 0, chart.distances - errors, 0.0).clamp(min=0)
     slack = (Chart.slack(chart, weights) if local else chart.slack(weights)) + dot(weights, errors).squeeze(-1)
-    if radii is None:
-        mean = _root_mean_square(weights, distances, -1)
-        share = slack / nonzero(mean)
-        return (mean * ((1 - share) * (1 + share)).sqrt()).nan_to_num(0.0, 0.0, 0.0)
-
-    # The root as a correction to the largest reach, which keeps the cancellation out.
-    reach = torch.where(weights > 0, distances + radii, 0.0).amax(-1, keepdim=True)
-    rooms = torch.where(weights > 0, reach - radii, 0.0)
-    unit = nonzero(rooms.amax(-1, keepdim=True))
-    rooms, distances, slack = rooms / unit, distances / unit, slack.unsqueeze(-1) / unit
-    shortfall = dot(weights, (rooms - distances) * (rooms + distances) + 4 * eps * rooms.square()) + slack.square()
-    room = dot(weights, rooms)
-    root = reach * (1 - 2 * eps) - unit * shortfall / (room + (room.square() - shortfall).sqrt())
-    return root.squeeze(-1).nan_to_num(0.0, 0.0, 0.0).maximum(radii.amax(-1))
+    if radii is not None:
+        return _larger_root(weights, distances, radii, slack).maximum(radii.amax(-1))
+    mean = _root_mean_square(weights, distances) * (1 - _mean_error(distances))
+    share = slack / mean
+    # Where the slack exceeds the mean, or both are 0, the bound is 0.
+    return (mean * ((1 - share) * (1 + share)).sqrt()).nan_to_num(0.0, 0.0, 0.0)
 
 
-def reweighted(weights: Tensor, distances: Tensor, radii: Tensor | None, power: int) -> Tensor:
-    """Between the multipliers μ of d² ≤ (R − r)², and those, λ ∝ μ (R − r), of d + r ≤ R.
-
-    `power` is 1 for μ to λ, and −1 for λ to μ. Without radii the two are the same.
-    """
+def radius_weights(weights: Tensor, distances: Tensor, radii: Tensor | None) -> Tensor:
+    """From the multipliers μ of d² ≤ (R − r)² to those of d + r ≤ R, λ ∝ μ (R − r), which a `Ball` holds."""
     if radii is None:
         return weights
-    rooms = ((distances + radii).amax(-1, keepdim=True) - radii).maximum(distances)
-    rooms = (rooms / nonzero(rooms.amax(-1, keepdim=True))).clamp(min=epsilon(rooms))
-    weights = weights * rooms**power
+    weights = weights * _rooms(distances, radii)
     return weights / weights.sum(-1, keepdim=True)
 
 
-def _root_mean_square(weights: Tensor, distances: Tensor, direction: int) -> Tensor:
-    """Rounded up (1) or down (−1). `sum` adds in a tree, so its error grows with log n; a norm's grows with n."""
+def square_weights(weights: Tensor, distances: Tensor, radii: Tensor | None) -> Tensor:
+    """The inverse of `radius_weights`."""
+    if radii is None:
+        return weights
+    weights = weights / _rooms(distances, radii)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def _rooms(distances: Tensor, radii: Tensor) -> Tensor:
+    """R − r, scaled to at most 1 and kept from 0."""
+    rooms = ((distances + radii).amax(-1, keepdim=True) - radii).maximum(distances)
+    return (rooms / nonzero(rooms.amax(-1, keepdim=True))).clamp(min=epsilon(rooms))
+
+
+def _larger_root(weights: Tensor, distances: Tensor, radii: Tensor, slack: Tensor) -> Tensor:
+    """Of Σ μ (R − r)² = V, or 0. It is found as a correction to the largest reach, which keeps cancellation out."""
+    eps = epsilon(weights)
+    reach = torch.where(weights > 0, distances + radii, 0.0).amax(-1, keepdim=True)
+    rooms = torch.where(weights > 0, reach - radii, 0.0)
+    unit = nonzero(rooms.amax(-1, keepdim=True))
+    rooms = rooms / unit
+    distances = distances / unit
+    excess = (rooms - distances) * (rooms + distances) + SQUARE_ROUNDINGS * eps * rooms.square()
+    shortfall = dot(weights, excess) + (slack.unsqueeze(-1) / unit).square()
+    room = dot(weights, rooms)
+    root = reach * (1 - 2 * eps) - unit * shortfall / (room + (room.square() - shortfall).sqrt())
+    return root.squeeze(-1).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _root_mean_square(weights: Tensor, distances: Tensor) -> Tensor:
     unit = nonzero(distances.amax(-1, keepdim=True))
-    mean = (unit * dot(weights, (distances / unit).square()).sqrt()).squeeze(-1)
-    return mean * (1 + direction * (3 + math.log2(weights.shape[-1]) / 2) * epsilon(mean))
+    return (unit * dot(weights, (distances / unit).square()).sqrt()).squeeze(-1)
+
+
+def _mean_error(distances: Tensor) -> float:
+    """The relative error of `_root_mean_square`. `sum` adds in a tree, so its error grows only with log n."""
+    return (MEAN_ROUNDINGS + math.log2(distances.shape[-1]) / 2) * epsilon(distances)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +13,11 @@ from torchmeb._numerics.memory import require_memory
 from torchmeb._numerics.tensors import select, take
 from torchmeb.ball import Ball, Status
 from torchmeb.geometry.base import Geometry
+from torchmeb.geometry.chart import Chart
 from torchmeb.geometry.constant_curvature import ConstantCurvature
 from torchmeb.geometry.scaled import unscaled
-from torchmeb.solvers.options import Geodesic
+from torchmeb.solvers import explained_gap
+from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Batch, Problem
 from torchmeb.solvers.torch import active_set, geodesic, newton
 from torchmeb.solvers.torch.certificate import upper_bound
@@ -22,6 +25,10 @@ from torchmeb.solvers.torch.sets import Estimate, Sets
 
 COPIES_OF_THE_POINTS = 12
 """What the tensor solvers hold at their peak, with some room."""
+WORTH_A_READ = 2**18
+"""From about this many coordinates on, a pass over them takes longer than waiting for the device."""
+
+Algorithm = Callable[[Geometry, Sets], Estimate]
 
 
 def solve(problem: Problem, batch: Batch) -> Ball:
@@ -29,13 +36,27 @@ def solve(problem: Problem, batch: Batch) -> Ball:
     return solve_with(functools.partial(_estimate, problem), problem, batch)
 
 
+def solve_with(algorithm: Algorithm, problem: Problem, batch: Batch) -> Ball:
+    """`algorithm` sees valid sets only, and its centres are measured against the caller's points."""
+    call = _read(problem, batch)
+    estimate = algorithm(call.geometry, call.sets)
+    center = _rounded_center(call, estimate)
+    ball = _measure(problem, call, estimate, center)
+    return ball if call.all_usable else _with_unusable_sets(call, ball)
+
+
 def empty_balls(problem: Problem, batch: Batch) -> Ball:
     dtype = problem.working_dtype(batch)
     geometry = problem.geometry(batch, dtype)
     zeros = batch.points.new_zeros(batch.count, dtype=result_dtype(batch.points.dtype))
-    center = geometry.origin(zeros.to(dtype)).to(zeros.dtype).expand(batch.count, *geometry.shape).contiguous()
-    steps = torch.zeros_like(zeros, dtype=torch.int64)
-    return Ball(center, zeros, zeros.clone(), zeros.new_zeros(batch.points.shape[:2]), steps, steps + Status.EMPTY)
+    return Ball(
+        center=geometry.origin(zeros.to(dtype)).to(zeros.dtype).expand(batch.count, *geometry.shape).contiguous(),
+        radius=zeros,
+        gap=zeros.clone(),
+        weights=zeros.new_zeros(batch.points.shape[:2]),
+        steps=torch.zeros_like(zeros, dtype=torch.int64),
+        status=torch.full_like(zeros, Status.EMPTY, dtype=torch.int64),
+    )
 
 
 def valid_radii(radii: Tensor | None) -> Tensor | bool:
@@ -47,70 +68,142 @@ def coincident(points: Tensor, center: Tensor) -> Tensor:
     return (points == center.unsqueeze(1)).reshape(*points.shape[:2], -1).all(-1)
 
 
-def solve_with(algorithm: Callable[[Geometry, Sets], Estimate], problem: Problem, batch: Batch) -> Ball:
-    """`algorithm` sees valid sets only, and its centres are measured against the caller's points."""
-    points, mask, radii = batch.points, batch.mask, batch.radii
-    dtype = problem.working_dtype(batch)
-    geometry = problem.geometry(batch, dtype)
-    require_memory(COPIES_OF_THE_POINTS * points.numel() * dtype.itemsize, points.device, "Solving these sets")
-    given = points.dtype
-    points, radii = points.to(dtype), None if radii is None else radii.to(dtype)
-    codes, valid = geometry.checked(points)
-    present = torch.ones_like(valid) if mask is None else mask
-    invalid, empty = (present & ~(valid & valid_radii(radii))).any(-1), ~present.any(-1)
-    sets = Sets(codes, present & ~invalid.unsqueeze(-1), radii)
-    origin = geometry.origin(points)
-    if isinstance(problem.solver, Geodesic) or not sets.present.all():  # Exact may look, and save the copy
-        sets = sets.filled(geometry.encode(origin))
-
-    estimate = algorithm(geometry, sets)
-    center, radius, gap, intact = _measure(problem, geometry, points, sets, estimate, given)
-    tol = problem.solver.tol
-    closed = estimate.finished & intact if tol is None else gap <= tol
-    status = torch.where(closed, Status.OK, torch.where(estimate.spread, Status.NONCONVEX, Status.STEP_LIMIT))
-    status = status.masked_fill(empty, Status.EMPTY).masked_fill(invalid, Status.INVALID)
-    center = select(~empty, center, origin.to(center.dtype))
-    radius, gap = radius.masked_fill(empty, 0.0), gap.masked_fill(empty, 0.0)
-    center, radius, gap = (select(~invalid, value, math.nan) for value in (center, radius, gap))
-    weights = select(~invalid, estimate.weights.to(radius.dtype), math.nan).masked_fill(~present, 0.0)
-    return Ball(center, radius, gap, weights, estimate.steps * ~(empty | invalid), status)
-
-
 def _estimate(problem: Problem, geometry: Geometry, sets: Sets) -> Estimate:
     solver = problem.solver
     if isinstance(solver, Geodesic):
         return geodesic.solve(geometry, sets, solver)
-    if isinstance(unscaled(geometry)[0], ConstantCurvature) and problem.nu is None and sets.radii is None:
+    space, _ = unscaled(geometry)
+    if isinstance(space, ConstantCurvature) and problem.nu is None and sets.radii is None:
         return active_set.solve(geometry, sets, solver)
     return newton.solve(geometry, sets, problem.nu, solver)
 
 
-def _measure(
-    problem: Problem, geometry: Geometry, points: Tensor, sets: Sets, estimate: Estimate, given: torch.dtype
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Round the centre, and take the radius from there. Also says whether the centre survived the rounding."""
-    dtype = result_dtype(given)
-    heaviest = estimate.weights.argmax(-1)
-    point, code = take(points, heaviest), take(sets.codes, heaviest)
-    center = geometry.decode(estimate.center).to(dtype)
-    intact = geometry.contains(center.to(points.dtype))
-    # A centre that is one of the points is returned bit for bit. That point also stands in for a lost centre.
-    is_point = (estimate.center == code).all(-1)
-    verbatim = is_point | ~intact
-    center = select(verbatim, (point if given == dtype else geometry.decode(code)).to(dtype), center)
-    base = geometry.encode(center.to(points.dtype))
-    if given == dtype:
-        base = select(verbatim, code, base)
+class _Call(NamedTuple):
+    """A batch in the working dtype."""
 
-    chart = geometry.chart(base, sets.codes)
-    # Only a centre that is one of the points can have copies. Looking at that needs the host.
-    same = None
-    if isinstance(problem.solver, Geodesic) or verbatim.any():
-        same = coincident(points, center)
-        same = torch.where(sets.present, same, take(same, sets.present.to(torch.uint8).argmax(-1, keepdim=True)))
-    radius, objective = (bound.nan_to_num(math.inf, math.inf) for bound in upper_bound(chart, sets, problem.nu, same))
-    if problem.reports_objective:
-        radius = objective
-    rounded = round_up(radius, dtype)
-    gap = ((objective - estimate.lower) + (rounded - radius)).clamp(min=0)
-    return center, rounded, round_up(gap * (1 + epsilon(gap)), dtype), (intact | is_point) & radius.isfinite()
+    geometry: Geometry
+    points: Tensor
+    given_dtype: torch.dtype
+    present: Tensor
+    """The caller's mask."""
+    sets: Sets
+    """With the origin in place of each empty or invalid set."""
+    empty: Tensor
+    invalid: Tensor
+    all_usable: bool
+    """Whether the host has seen that no set is empty or invalid."""
+    all_present: bool
+    """Whether it has also seen that no point is masked."""
+    may_read: bool
+    """Algorithm 1 promises to read no value on the host. `Exact` reads some to skip work."""
+
+
+def _read(problem: Problem, batch: Batch) -> _Call:
+    dtype = problem.working_dtype(batch)
+    geometry = problem.geometry(batch, dtype)
+    size = COPIES_OF_THE_POINTS * batch.points.numel() * dtype.itemsize
+    require_memory(size, batch.points.device, "Solving these sets")
+    points = batch.points.to(dtype)
+    radii = None if batch.radii is None else batch.radii.to(dtype)
+    codes, valid = geometry.checked(points)
+    present = torch.ones_like(valid) if batch.mask is None else batch.mask
+    invalid = (present & ~(valid & valid_radii(radii))).any(-1)
+    empty = ~present.any(-1)
+
+    may_read = isinstance(problem.solver, Exact)
+    sets = Sets(codes, present & ~invalid.unsqueeze(-1), radii)
+    all_usable = all_present = False
+    if may_read:
+        all_usable, all_present = torch.stack([sets.present.any(-1).all(), sets.present.all()]).tolist()
+    if not all_present:
+        sets = sets.filled(None if all_usable else geometry.encode(geometry.origin(points)))
+    return _Call(geometry, points, batch.points.dtype, present, sets, empty, invalid, all_usable, all_present, may_read)
+
+
+class _Center(NamedTuple):
+    point: Tensor
+    """As it is returned."""
+    code: Tensor
+    """Of that very point."""
+    verbatim: Tensor
+    """Whether it is one of the caller's points."""
+    lost: Tensor
+    """Whether rounding took the solver's centre off the manifold."""
+
+
+def _rounded_center(call: _Call, estimate: Estimate) -> _Center:
+    """A centre that is one of the points is returned bit for bit. The heaviest point also stands in for a lost one."""
+    geometry = call.geometry
+    dtype = result_dtype(call.given_dtype)
+    heaviest = estimate.weights.argmax(-1)
+    heaviest_code = take(call.sets.codes, heaviest)
+    is_point = (estimate.center == heaviest_code).all(-1)
+    point = geometry.decode(estimate.center).to(dtype)
+    code, valid = geometry.checked(point.to(call.points.dtype))
+    verbatim = is_point | ~valid
+    if call.given_dtype == dtype:
+        point = select(verbatim, take(call.points, heaviest).to(dtype), point)
+        code = select(verbatim, heaviest_code, code)
+    else:  # a point in half precision is further off the manifold than a float32 centre may be
+        point = select(verbatim, geometry.decode(heaviest_code).to(dtype), point)
+        code = geometry.encode(point.to(call.points.dtype))
+    return _Center(point, code, verbatim, lost=verbatim & ~is_point)
+
+
+def _measure(problem: Problem, call: _Call, estimate: Estimate, center: _Center) -> Ball:
+    """The radius is taken from the rounded centre, so it holds whatever the solver did."""
+    dtype = center.point.dtype
+    chart = call.geometry.chart(center.code, call.sets.codes)
+    bound = upper_bound(chart, call.sets, problem.nu, _copies_of_the_center(call, center))
+    objective = bound.objective.nan_to_num(math.inf, math.inf)
+    unrounded = objective if problem.reports_objective else bound.radius.nan_to_num(math.inf, math.inf)
+    radius = round_up(unrounded, dtype)
+    gap = ((objective - estimate.lower) + (radius - unrounded)).clamp(min=0)
+    gap = round_up(gap * (1 + epsilon(gap)), dtype)
+
+    if problem.solver.tol is not None:
+        succeeded = gap <= problem.solver.tol
+    else:
+        succeeded = estimate.finished & ~center.lost & (unrounded < math.inf)
+        if isinstance(problem.solver, Exact):
+            succeeded &= gap <= _explained_gap(chart, estimate.weights, objective, dtype)
+    status = torch.where(succeeded, Status.OK, torch.where(estimate.spread, Status.NONCONVEX, Status.STEP_LIMIT))
+    weights = estimate.weights.to(dtype)
+    return Ball(center=center.point, radius=radius, gap=gap, weights=weights, steps=estimate.steps, status=status)
+
+
+def _copies_of_the_center(call: _Call, center: _Center) -> Tensor | None:
+    """Only a centre that is one of the points can have any."""
+    if call.may_read and call.points.numel() > WORTH_A_READ and not center.verbatim.any():
+        return None
+    same = coincident(call.points, center.point)
+    if call.all_present:
+        return same
+    present = call.sets.present
+    return torch.where(present, same, same.gather(-1, present.max(-1, keepdim=True).indices))  # as `Sets.filled`
+
+
+def _explained_gap(chart: Chart, weights: Tensor, objective: Tensor, dtype: torch.dtype) -> Tensor:
+    """The rule of `explained_gap`. The support's own allowance counts too, which matters for matrices."""
+    limits = torch.finfo(dtype)
+    geometry = chart.geometry
+    moved = geometry.resolution(chart.base) * (limits.eps / epsilon(objective)) + limits.eps * limits.tiny
+    rounding = explained_gap.ROUNDINGS * (moved + (weights * chart.errors()).sum(-1))
+    relative = explained_gap.SOLVER_ACCURACY + explained_gap.ROUNDINGS * limits.eps
+    return relative * objective + rounding.clamp(max=explained_gap.CURVATURE_SHARE * geometry.curvature_radius)
+
+
+def _with_unusable_sets(call: _Call, ball: Ball) -> Ball:
+    """An empty set gets the origin and zeros, and an invalid one NaN."""
+
+    def replaced(values: Tensor, when_empty: Tensor | float) -> Tensor:
+        return select(~call.invalid, select(~call.empty, values, when_empty), math.nan)
+
+    return Ball(
+        center=replaced(ball.center, call.geometry.origin(call.points).to(ball.center.dtype)),
+        radius=replaced(ball.radius, 0.0),
+        gap=replaced(ball.gap, 0.0),
+        weights=select(~call.invalid, ball.weights, math.nan).masked_fill(~call.present, 0.0),
+        steps=ball.steps.masked_fill(call.empty | call.invalid, 0),
+        status=ball.status.masked_fill(call.empty, Status.EMPTY).masked_fill(call.invalid, Status.INVALID),
+    )

@@ -11,12 +11,17 @@ from torch import Tensor
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.tensors import nonzero, select, take
 from torchmeb.geometry.base import Geometry
+from torchmeb.geometry.chart import Chart
 from torchmeb.solvers.options import Geodesic
 from torchmeb.solvers.step_rules import raise_bound, step_rule
-from torchmeb.solvers.torch.certificate import lower_bound, reweighted, upper_bound
+from torchmeb.solvers.torch.certificate import lower_bound, square_weights, upper_bound
 from torchmeb.solvers.torch.sets import Estimate, Sets
 
 STEPS_PER_CHECK = 8
+CHECKS_PER_DOUBLING = 8
+"""A certificate costs several steps, so with `tol` the checks thin out, to this many for each doubling of k."""
+TOLERANCE_SHARE = 0.99
+"""The rest of `tol` is room for rounding the centre."""
 
 
 class Iterate(NamedTuple):
@@ -30,55 +35,65 @@ class Iterate(NamedTuple):
     """How many steps' rounding errors are still in u."""
 
 
+class _Furthest(NamedTuple):
+    index: Tensor
+    code: Tensor
+    distance: Tensor
+    reach: Tensor
+    """The distance plus the point's own radius."""
+
+
 def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Iterate]:
     """x⁰, x¹, ... without end, and without reading a value on the host."""
     codes = sets.codes
     absent = torch.where(sets.present, codes.new_zeros(()), -math.inf)
     ranking = geometry.ranking(codes)
 
-    def furthest(center: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def furthest(center: Tensor) -> _Furthest:
         scores = ranking(center) if sets.radii is None else sets.reaches(geometry.distance(center[:, None], codes))
         index = scores.add_(absent).max(-1).indices
-        target = take(codes, index)
-        distance = geometry.distance(center, target)
-        return index, target, distance, distance if sets.radii is None else distance + take(sets.radii, index)
+        code = take(codes, index)
+        distance = geometry.distance(center, code)
+        return _Furthest(index, code, distance, distance if sets.radii is None else distance + take(sets.radii, index))
 
     center = take(codes, sets.first())
     weights = torch.zeros_like(absent).scatter_(-1, sets.first().unsqueeze(-1), 1.0)
-    index, target, distance, radius = furthest(center)
-    unit = nonzero(radius)  # u is kept in units of the first radius, so that squares stay in range
-    bound, memory = torch.zeros_like(radius), torch.zeros_like(radius)
+    target = furthest(center)
+    unit = nonzero(target.reach)  # u is kept in units of the first radius, so that squares stay in range
+    bound = torch.zeros_like(unit)
+    memory = torch.zeros_like(unit)
     hadamard = geometry.hadamard
     rule = step_rule(solver, hadamard.to(unit.dtype) if isinstance(hadamard, Tensor) else float(hadamard), unit)
     for k in itertools.count():
-        yield Iterate(center, radius, weights, unit * bound.sqrt(), memory)
-        square = (radius / unit).square()
-        step = torch.zeros_like(radius).add_(rule(k, bound / nonzero(square))).clamp_(0, 1)
+        yield Iterate(center, target.reach, weights, unit * bound.sqrt(), memory)
+        square = (target.reach / unit).square()
+        step = torch.zeros_like(unit).add_(rule(k, bound / nonzero(square))).clamp_(0, 1)
         # A ball's furthest point lies on the geodesic to its centre, extended by its radius.
-        fraction = step if sets.radii is None else step * radius / nonzero(distance)
-        moved = geometry.geodesic(center, target, distance, fraction)
-        bound, memory = raise_bound(bound, step, square), (1 - step) * memory + 1
-        weights.mul_((1 - step).unsqueeze(-1)).scatter_add_(-1, index.unsqueeze(-1), step.unsqueeze(-1))
+        fraction = step if sets.radii is None else step * target.reach / nonzero(target.distance)
+        moved = geometry.geodesic(center, target.code, target.distance, fraction)
+        bound = raise_bound(bound, step, square)
+        memory = (1 - step) * memory + 1
+        weights.mul_((1 - step).unsqueeze(-1)).scatter_add_(-1, target.index.unsqueeze(-1), step.unsqueeze(-1))
         # Within rounding of the boundary a step can leave the space. Its target is always inside.
-        center = select(moved.sum(-1).isfinite(), moved, target)
-        index, target, distance, radius = furthest(center)
+        center = select(moved.sum(-1).isfinite(), moved, target.code)
+        target = furthest(center)
 
 
 def solve(geometry: Geometry, sets: Sets, solver: Geodesic) -> Estimate:
     walk = iterates(geometry, sets, solver)
-    state = next(walk)
-    best, least, first = state.center, state.radius, state.radius
+    first = next(walk)
+    best_center = first.center
+    best_radius = first.radius
     result = None
     for k, state in enumerate(itertools.islice(walk, solver.steps), 1):
         # Both theorems bound the best iterate, not the last.
-        better = state.radius < least
-        best, least = select(better, state.center, best), torch.where(better, state.radius, least)
+        better = state.radius < best_radius
+        best_center = select(better, state.center, best_center)
+        best_radius = torch.where(better, state.radius, best_radius)
         if k == solver.steps or (solver.tol is not None and _is_checkpoint(k)):
-            estimate = _certified(geometry, sets, state._replace(center=best), first, k, solver.tol)
-            if result is not None:  # a set's result is that of its own first success
-                pairs = zip(vars(result).values(), vars(estimate).values(), strict=True)
-                estimate = Estimate(*[select(result.finished, old, new) for old, new in pairs])
-            result = estimate
+            estimate = _certified(geometry, sets, state._replace(center=best_center), first.radius, k, solver.tol)
+            # A set's result is that of its own first success.
+            result = estimate if result is None else result.where(result.finished, estimate)
             if k < solver.steps and result.finished.all():
                 break
     assert result is not None
@@ -86,34 +101,36 @@ def solve(geometry: Geometry, sets: Sets, solver: Geodesic) -> Estimate:
 
 
 def _is_checkpoint(k: int) -> bool:
-    """A certificate costs several steps, so checks thin out, to at least 8 for each doubling of k."""
-    return k % max(STEPS_PER_CHECK, 1 << max(k.bit_length() - 4, 0)) == 0
+    last_doubling = 1 << (k.bit_length() - 1)
+    return k % max(STEPS_PER_CHECK, last_doubling // CHECKS_PER_DOUBLING) == 0
 
 
 def _certified(
     geometry: Geometry, sets: Sets, state: Iterate, first_radius: Tensor, steps: int, tol: float | None
 ) -> Estimate:
-    """The best of three lower bounds: from the weights, from u, and from one far pair of points."""
+    """The best of the lower bounds from u, from a far pair of points, and from the weights."""
     # Over many steps the parts of a code drift apart, and the bounds need a true point.
     is_point = (state.center == take(sets.codes, sets.first())).all(-1)
     chart = geometry.chart(select(is_point, state.center, geometry.encode(geometry.decode(state.center))), sets.codes)
     errors = (chart.errors() + geometry.resolution(sets.codes)).amax(-1) + epsilon(state.bound) * state.radius
-    lower = ((state.bound - 2 * state.memory * errors) * geometry.hadamard).fmax(
-        (first_radius / 2 - errors).clamp(min=0)
-    )
+    from_steps = (state.bound - 2 * state.memory * errors) * geometry.hadamard
+    lower = from_steps.fmax((first_radius / 2 - errors).clamp(min=0))
     if sets.radii is not None:
         lower = lower.maximum(sets.radii.amax(-1))
     if geometry.hadamard is not True:  # without u, a pair that is further apart is worth another scan
-        far = sets.at(sets.reaches(chart.distances).argmax(-1, keepdim=True))
-        across = geometry.chart(far.codes.squeeze(1), sets.codes)
-        spans = sets.reaches(across.distances - across.errors()).amax(-1, keepdim=True)
-        lower = lower.fmax(far.reaches(spans).squeeze(-1) * (0.5 - epsilon(spans)))
+        lower = lower.fmax(_far_pair_bound(chart, sets))
     weights = state.weights / state.weights.sum(-1, keepdim=True)
     if geometry.known:
-        pulls = reweighted(weights, chart.distances, sets.radii, -1)
-        lower = lower.fmax(lower_bound(chart, pulls, sets.radii))
+        lower = lower.fmax(lower_bound(chart, square_weights(weights, chart.distances, sets.radii), sets.radii))
 
     spread = chart.beyond_equator().any(-1)
-    # The margin leaves room for rounding the centre.
-    finished = ~spread if tol is None else upper_bound(chart, sets, None)[0] - lower <= 0.99 * tol
+    finished = ~spread if tol is None else upper_bound(chart, sets, None).radius - lower <= TOLERANCE_SHARE * tol
     return Estimate(state.center, weights, lower, torch.full_like(spread, steps, dtype=torch.int64), finished, spread)
+
+
+def _far_pair_bound(chart: Chart, sets: Sets) -> Tensor:
+    """Half the span from the point that is furthest from the centre, to the point that is furthest from that one."""
+    far = sets.at(sets.reaches(chart.distances).argmax(-1, keepdim=True))
+    across = chart.geometry.chart(far.codes.squeeze(1), sets.codes)
+    spans = sets.reaches(across.distances - across.errors()).amax(-1, keepdim=True)
+    return far.reaches(spans).squeeze(-1) * (0.5 - epsilon(spans))

@@ -8,6 +8,7 @@ with x held fixed. Only the support takes part, so neither n nor the number of s
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,43 +16,41 @@ from torch import Tensor
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.modes import autograd_on
 from torchmeb._numerics.norms import norm
-from torchmeb._numerics.tensors import nonzero, pinned, select, take
+from torchmeb._numerics.tensors import combine, nonzero, pinned, select, take
 from torchmeb.ball import Status
-from torchmeb.geometry.base import Chart, Geometry
+from torchmeb.geometry.base import Geometry
+from torchmeb.geometry.chart import Chart
 from torchmeb.solvers.backend import Gradients, Solved
-from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.parts import pull_back_parts
 from torchmeb.solvers.problem import Batch, Problem
-from torchmeb.solvers.torch import newton
-from torchmeb.solvers.torch.certificate import outlier_budget, reweighted
-from torchmeb.solvers.torch.face import solve_on_face
-from torchmeb.solvers.torch.sets import Sets, members
-from torchmeb.solvers.torch.simplex import weight_cap
+from torchmeb.solvers.torch.certificate import square_weights
+from torchmeb.solvers.torch.face import Effort, Face
+from torchmeb.solvers.torch.sets import members
+from torchmeb.solvers.torch.support import Support, support_of
+
+ADJOINT_ROUNDINGS = 256
+"""The relative residual of the adjoint system, in epsilons: about what the ball's own error leaves in it."""
 
 
 def pull_back(problem: Problem, batch: Batch, solved: Solved, learnable: bool) -> Gradients:
     """For a padded batch."""
     gradients = Gradients.zeros(batch, learnable)
+    if solved.center_gradient is None and solved.radius_gradient is None:
+        return gradients
     has_ball = (solved.status != Status.EMPTY) & (solved.status != Status.INVALID)
     if not has_ball.all():
-        _poison(gradients, batch.mask, solved)
-        if has_ball.any():
-            rows = has_ball.nonzero().squeeze(-1)
+        _pass_nan_back(gradients, batch.mask, solved)
+        rows = has_ball.nonzero().squeeze(-1)
+        if len(rows):
             pull_back_parts(gradients, batch, solved, rows, functools.partial(pull_back, problem, learnable=learnable))
         return gradients
 
-    index, own = _on_support(problem, batch, solved, learnable)
-    rows = torch.arange(batch.count, device=index.device)
-    places = (rows.unsqueeze(-1) * batch.points.shape[1] + index).flatten()
-    for whole, part in [(gradients.points, own.points), (gradients.radii, own.radii)]:
-        if whole is not None and part is not None:
-            whole.flatten(0, 1).index_add_(0, places, part.flatten(0, 1).to(whole.dtype))
-    for total, share in zip(gradients.parameters, own.parameters, strict=True):
-        total += share.to(total)
+    support = support_of(problem, batch, solved)
+    _add_at(support.index, gradients, _on_support(problem, batch, solved, support, learnable))
     return gradients
 
 
-def _poison(gradients: Gradients, mask: Tensor | None, solved: Solved) -> None:
+def _pass_nan_back(gradients: Gradients, mask: Tensor | None, solved: Solved) -> None:
     """An invalid set passes NaN back, so that a gradient scaler sees it; unless its ball went unused."""
     used = torch.zeros_like(solved.status, dtype=torch.bool)
     for incoming in (solved.center_gradient, solved.radius_gradient):
@@ -65,96 +64,102 @@ def _poison(gradients: Gradients, mask: Tensor | None, solved: Solved) -> None:
         gradient.masked_fill_(used.any().to(gradient.device), math.nan)
 
 
-def _on_support(problem: Problem, batch: Batch, solved: Solved, learnable: bool) -> tuple[Tensor, Gradients]:
-    """The positions of the support, and the gradients there."""
-    points, mask, radii = batch.points, batch.mask, batch.radii
-    dtype = problem.working_dtype(batch)
-    center, weights = solved.center.to(dtype), solved.weights
-    chosen, boundary, cap = weights > 0, None, None
-    if problem.nu is not None:
-        cap, boundary = _soft_boundary(problem.geometry(batch, dtype), problem.nu, points, mask, center, weights)
-        chosen = chosen | boundary
-    index, real = members(chosen)
-    support, weights = take(points, index).to(dtype), take(weights, index).to(dtype) * real
-    radii = None if radii is None else take(radii, index).to(dtype)
-    if isinstance(problem.solver, Geodesic):
-        center, weights = _polished(problem.geometry(batch, dtype), support, real, radii, center)
+def _add_at(index: Tensor, whole: Gradients, own: Gradients) -> None:
+    rows = torch.arange(len(index), device=index.device).unsqueeze(-1)
+    places = index.add(rows, alpha=whole.points.shape[1]).flatten()
+    for total, share in [(whole.points, own.points), (whole.radii, own.radii)]:
+        if total is not None and share is not None:
+            total.flatten(0, 1).index_add_(0, places, share.flatten(0, 1).to(total.dtype))
+    for total, share in zip(whole.parameters, own.parameters, strict=True):
+        total += share.to(total)
 
-    with autograd_on(batch.parameters, learnable) as tensors:
-        support = support.clone().requires_grad_()
-        geometry = problem.geometry(dataclasses.replace(batch, parameters=tensors), dtype)
-        base, codes = geometry.encode(center.clone()), geometry.encode(support)
-        # A centre that is one of the points must be at distance 0, not at a rounding error's.
-        share, heaviest = weights.max(-1)
-        chart = geometry.chart(select(share == 1, pinned(base, take(codes, heaviest)), base), codes)
+
+class _Term(NamedTuple):
+    """⟨coefficients, values⟩, a term of the function whose gradients we want. The coefficients are constants."""
+
+    values: Tensor
+    coefficients: Tensor
+
+
+def _on_support(problem: Problem, batch: Batch, solved: Solved, support: Support, learnable: bool) -> Gradients:
+    with autograd_on(batch.parameters, learnable) as parameters:
+        points = support.points.clone().requires_grad_()
+        geometry = problem.geometry(dataclasses.replace(batch, parameters=parameters), points.dtype)
+        chart = _chart_at_the_center(geometry, support, points)
+
+        shares = _radius_shares(problem, support, chart.distances.detach(), solved.radius_gradient)
+        terms = []
         force = None
-        if solved.center_gradient is not None or boundary is not None:
-            vectors = chart.vectors
-            force = torch.zeros_like(vectors[:, 0])
         if solved.center_gradient is not None:
-            still = torch.zeros_like(vectors[:, 0], requires_grad=True)
-            moved, incoming = geometry.decode(chart.exp(still)), solved.center_gradient.to(dtype)
-            (force,) = torch.autograd.grad(moved, still, incoming, retain_graph=learnable)
-        with torch.no_grad():
-            edge = None if boundary is None else take(boundary, index) & real
-            by_radius = None if problem.reports_objective else solved.radius_gradient
-            shares, pulls = _adjoint(chart, weights, radii, cap, edge, force, by_radius)
-            if problem.reports_objective and solved.radius_gradient is not None:  # the envelope theorem again
-                root = nonzero(norm(weights.sqrt() * chart.distances))
-                shares = shares + (solved.radius_gradient / root).unsqueeze(-1) * weights * chart.distances
-        outputs, cotangents = [chart.distances], [shares]
-        if pulls is not None:
-            outputs, cotangents = [*outputs, vectors], [*cotangents, pulls]
-        if solved.center_gradient is not None and learnable:  # the hyperboloid's x₀ follows its curvature
-            outputs, cotangents = [*outputs, moved], [*cotangents, incoming]
-        inputs = [support, *tensors] if learnable else [support]
-        gradient, *rest = torch.autograd.grad(outputs, inputs, cotangents, materialize_grads=True)
-    return index, Gradients(select(real, gradient, 0.0), None if radii is None else shares * real, rest)
+            force, center_term = _force_of(chart, solved.center_gradient.to(points.dtype))
+            if learnable:  # with its code held fixed, the hyperboloid's centre still follows the curvature
+                terms.append(center_term)
+        # By the envelope theorem, the optimal objective alone has w = 0 and needs no solve.
+        if force is not None or support.sets_radius is not None:
+            vectors = chart.vectors
+            shares, pulls = _adjoint(chart, support, shares, force)
+            terms.append(_Term(vectors, pulls))
+        terms.append(_Term(chart.distances, shares))
+
+        by_points, *by_parameters = torch.autograd.grad(
+            [term.values for term in terms],
+            [points, *parameters] if learnable else [points],
+            [term.coefficients for term in terms],
+            materialize_grads=True,
+        )
+    by_radii = None if support.radii is None else shares * support.real
+    return Gradients(select(support.real, by_points, 0.0), by_radii, by_parameters)
 
 
-def _adjoint(
-    chart: Chart,
-    weights: Tensor,
-    radii: Tensor | None,
-    cap: Tensor | None,
-    boundary: Tensor | None,
-    force: Tensor | None,
-    radius_gradient: Tensor | None,
-) -> tuple[Tensor, Tensor | None]:
-    """β, and μᵢ w. A hard radius needs no solve: by the envelope theorem its β is the weights."""
-    shares = torch.zeros_like(weights)
-    if radius_gradient is not None:
-        shares = radius_gradient.unsqueeze(-1) * (weights if boundary is None else boundary.to(weights.dtype))
-    if force is None:
-        return shares, None
+def _chart_at_the_center(geometry: Geometry, support: Support, points: Tensor) -> Chart:
+    together = geometry.encode(torch.cat([support.center.unsqueeze(1), points], 1))  # in half the operator calls
+    base = together[:, 0]
+    codes = together[:, 1:]
+    # A centre that is one of the points must be at distance 0, not at a rounding error's.
+    weight, heaviest = support.weights.max(-1)
+    return geometry.chart(select(weight == 1, pinned(base, take(codes, heaviest)), base), codes)
 
+
+def _radius_shares(problem: Problem, support: Support, distances: Tensor, incoming: Tensor | None) -> Tensor:
+    """The radius's gradient with respect to the distances, at a fixed centre."""
+    if incoming is None:
+        return torch.zeros_like(support.weights)
+    incoming = incoming.unsqueeze(-1).to(distances.dtype)
+    if support.sets_radius is not None:
+        return incoming * support.sets_radius
+    if problem.nu is None:
+        return incoming * support.weights
+    objective = norm(support.weights.sqrt() * distances).unsqueeze(-1)  # √(Σ wᵢ dᵢ²)
+    return incoming * support.weights * (distances / nonzero(objective))
+
+
+def _force_of(chart: Chart, incoming: Tensor) -> tuple[Tensor, _Term]:
+    """The centre's gradient in the chart's coordinates, and the centre itself as a term."""
+    step = torch.zeros_like(chart.vectors[:, 0], requires_grad=True)
+    center = chart.geometry.decode(chart.linear_exp(step))
+    (force,) = torch.autograd.grad(center, step, incoming, retain_graph=True)
+    return force, _Term(center, incoming)
+
+
+class _Adjoint(NamedTuple):
+    shares: Tensor
+    """β."""
+    pulls: Tensor
+    """μᵢ w."""
+
+
+@torch.no_grad()
+def _adjoint(chart: Chart, support: Support, shares: Tensor, force: Tensor | None) -> _Adjoint:
+    """`shares` is β at a fixed centre."""
     directions = chart.vectors / nonzero(chart.distances).unsqueeze(-1)
-    free = weights > 0
-    if cap is not None:  # a soft radius is the distance to one point, and moves with the centre
-        force, free = force - (shares.unsqueeze(-1) * directions).sum(-2), free & (weights < cap)
-    pulls = reweighted(weights, chart.distances, radii, -1)
-    hessian = None if chart.geometry.flat else chart.hessian(pulls)
-    index, real = members(free)
-    step, multipliers = solve_on_face(hessian, take(directions, index), real, force, None, 256 * epsilon(force))
-    return shares.scatter_add(-1, index, multipliers * real), pulls.unsqueeze(-1) * step.unsqueeze(-2)
-
-
-def _soft_boundary(
-    geometry: Geometry, nu: float, points: Tensor, mask: Tensor | None, center: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The weight from which a point counts as capped, and the point that sets the radius: the furthest other."""
-    present = torch.ones_like(weights, dtype=torch.bool) if mask is None else mask
-    cap = weight_cap(outlier_budget(present, nu, center)) * (1 - 64 * epsilon(weights))
-    inside = present & (weights < cap)
-    distances = geometry.distance(geometry.encode(center).unsqueeze(1), geometry.encode(points.to(center.dtype)))
-    furthest = torch.where(inside, distances, -1).argmax(-1, keepdim=True)
-    return cap, torch.zeros_like(inside).scatter_(-1, furthest, True) & inside
-
-
-def _polished(
-    geometry: Geometry, visited: Tensor, real: Tensor, radii: Tensor | None, center: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Algorithm 1's centre meets no optimality condition. The exact ball of the points that it visited does."""
-    sets = Sets(geometry.encode(visited), real, radii)
-    estimate = newton.solve(geometry, sets, None, Exact(), start=geometry.encode(center))
-    return geometry.decode(estimate.center), estimate.weights
+    if force is None:
+        force = torch.zeros_like(directions[:, 0])
+    if support.sets_radius is not None:  # a soft radius is not stationary, so it pulls on the centre too
+        force = force - combine(shares, directions)
+    weights = square_weights(support.weights, chart.distances, support.radii)
+    hessian = None if chart.geometry.flat else chart.hessian(weights)
+    free = members(support.free)
+    face = Face(take(directions, free.index), free.real)
+    step = face.step(hessian, force, None, Effort(ADJOINT_ROUNDINGS * epsilon(force)))
+    multipliers = face.multipliers(force - (step if hessian is None else hessian(step)))
+    return _Adjoint(shares.scatter_add(-1, free.index, multipliers), weights.unsqueeze(-1) * step.unsqueeze(-2))

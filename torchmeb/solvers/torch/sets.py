@@ -1,7 +1,7 @@
 """What the tensor solvers take and give."""
 
 import dataclasses
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +13,20 @@ class PerSet:
     """A dataclass of tensors that lead with the sets, so that a solver can drop the finished ones."""
 
     def __getitem__(self, index: Tensor) -> Self:
-        return type(self)(**{name: None if value is None else value[index] for name, value in vars(self).items()})
+        per_set = {name: value for name, value in vars(self).items() if isinstance(value, Tensor | PerSet)}
+        return type(self)(**vars(self) | {name: value[index] for name, value in per_set.items()})
+
+    def replaced(self, index: Tensor, part: Self) -> Self:
+        """A copy with `part` in place of the sets at those positions."""
+        return type(self)(**{name: own.index_copy(0, index, getattr(part, name)) for name, own in vars(self).items()})
+
+    def where(self, condition: Tensor, other: Self) -> Self:
+        """These values in the sets that meet the `(sets,)` condition, and `other`'s in the rest."""
+        chosen: dict[str, Any] = {}
+        for name, own in vars(self).items():
+            theirs = getattr(other, name)
+            chosen[name] = own.where(condition, theirs) if isinstance(own, PerSet) else select(condition, own, theirs)
+        return type(self)(**chosen)
 
 
 @dataclasses.dataclass
@@ -33,23 +46,27 @@ class Sets(PerSet):
         sizes = self.present.to(self.codes.dtype)
         return (sizes if self.radii is None else torch.where(self.present, self.radii, -1)).argmax(-1)
 
-    def filled(self, origin: Tensor) -> "Sets":
-        """Meet this class's promise: copy the first point to the other slots. An empty set becomes `origin`."""
-        first, alive = self.present.to(torch.uint8).argmax(-1, keepdim=True), self.present.any(-1, keepdim=True)
+    def filled(self, origin: Tensor | None) -> "Sets":
+        """Meet this class's promise: copy the first point to the other slots.
+
+        An empty set becomes the code `origin`, which may be None if there is no such set.
+        """
+        alive, first = self.present.max(-1, keepdim=True)
         copy = self.at(first)
-        codes = select(self.present, self.codes, select(alive, copy.codes, origin))
+        codes = select(self.present, self.codes, copy.codes if origin is None else select(alive, copy.codes, origin))
         radii = self.radii
         if radii is not None and copy.radii is not None:
             radii = torch.where(self.present, radii, torch.where(alive, copy.radii, 0.0))
         return Sets(codes, self.present.scatter(-1, first, True), radii)
 
     def at(self, index: Tensor) -> "Sets":
-        radii = None if self.radii is None else take(self.radii, index)
-        return Sets(take(self.codes, index), take(self.present, index), radii)
+        """The points at `(sets, k)` positions."""
+        radii = None if self.radii is None else self.radii.gather(-1, index)
+        return Sets(take(self.codes, index), self.present.gather(-1, index), radii)
 
 
 @dataclasses.dataclass
-class Estimate:
+class Estimate(PerSet):
     """A solver's answer, before its centre is rounded and measured."""
 
     center: Tensor
@@ -63,14 +80,25 @@ class Estimate:
     """Whether positive curvature may be why it was not."""
 
 
-def members(chosen: Tensor) -> tuple[Tensor, Tensor]:
-    """The positions of each row's True entries, and which of them are real. The padding repeats the first.
+class Members(NamedTuple):
+    """Some points of each set. Both tensors are `(sets, width)`."""
 
-    The width depends on the data, so this synchronises with the host.
-    """
-    rows, columns = chosen.nonzero(as_tuple=True)
-    counts = torch.bincount(rows, minlength=len(chosen))
-    slots = torch.arange(max(int(counts.max()), 1), device=chosen.device)
-    real = slots < counts.unsqueeze(-1)
-    positions = (counts.cumsum(0) - counts).unsqueeze(-1) + slots * real
-    return torch.cat([columns, columns.new_zeros(1)])[positions], real
+    index: Tensor
+    """Their positions, ascending. The padding repeats the first."""
+    real: Tensor
+    """False for the padding."""
+
+
+def members(chosen: Tensor, width: int | None = None) -> Members:
+    """The True entries of each row. Without a `width` that holds them all, this reads one on the host."""
+    counts = chosen.cumsum(-1)
+    totals = counts[:, -1:]
+    width = max(int(totals.max()) if width is None else width, 1)
+    ranks = torch.arange(1, width + 1, device=chosen.device)
+    real = ranks <= totals
+    return Members(torch.searchsorted(counts, torch.where(real, ranks, totals.sign())), real)
+
+
+def positions_of(chosen: Tensor, count: int) -> Tensor:
+    """Those of the True entries of a vector. Knowing their `count` spares reading it on the host."""
+    return torch.searchsorted(chosen.cumsum(0), torch.arange(1, count + 1, device=chosen.device))

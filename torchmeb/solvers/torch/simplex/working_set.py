@@ -1,0 +1,118 @@
+"""Block pivots on a few points of each set, with the other weights held fixed.
+
+The *working set* holds the free points, the worst violators, and the points nearest to becoming one. Its Gram
+matrix is formed once, so a round costs nothing that grows with n or with the dimension. A pass over all the points
+then checks the result, and a set that fails goes again with a working set twice the size.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.tensors import take
+from torchmeb.geometry.constant_curvature import mirror
+from torchmeb.solvers.torch.simplex import block_pivots
+from torchmeb.solvers.torch.simplex.block_pivots import Outcome, Subproblem
+from torchmeb.solvers.torch.simplex.program import Program, is_free, level_of, worst_violation
+
+MAX_PASSES = 8
+LARGEST_FIRST_SET = 96
+"""In high dimension the support is usually far smaller than it could be."""
+FIRST_SUPPORT = 8
+"""Without a start, the most points that share the first weights."""
+RESCORING_MARGIN = 4
+"""Scores from the rows round differently from those of the Gram matrix, so their tolerance is this much wider."""
+
+
+class _Pass(NamedTuple):
+    """Where a pass over the sets begins."""
+
+    weights: Tensor
+    scores: Tensor | None
+    """None where the working set holds every point, or all the weight."""
+    index: Tensor | None
+    """`(sets, size)`: the working set, or None for every point."""
+
+
+def first_size(program: Program) -> int:
+    """Twice the largest support, and some spare."""
+    return min(program.count, 2 * program.dimension + 12, LARGEST_FIRST_SET)
+
+
+def from_weights(program: Program, weights: Tensor, expected_rounds: int) -> Outcome:
+    """An unsolved set is left with the weights that its last pass began with."""
+    size = first_size(program)
+    first = _Pass(weights, None, None) if size == program.count else _select(program, weights, size)
+    return _solve(program, first, None, expected_rounds, MAX_PASSES)
+
+
+def from_ranking(program: Program, ranking: Tensor, expected_rounds: int) -> Outcome:
+    """For a program without caps and without a start. The points of highest `ranking` are tried first."""
+    index = torch.where(program.present, ranking, -math.inf).topk(first_size(program)).indices
+    vertex = torch.zeros_like(ranking).scatter_(-1, index[:, :1], 1.0)
+    start = program.present.gather(-1, index).to(ranking.dtype)
+    start[:, min(FIRST_SUPPORT, program.dimension // 2 + 1) :].zero_()
+    return _solve(program, _Pass(vertex, None, index), start / start.sum(-1, keepdim=True), expected_rounds, MAX_PASSES)
+
+
+def _solve(program: Program, current: _Pass, start: Tensor | None, expected_rounds: int, passes: int) -> Outcome:
+    """`start` replaces the working set's own weights as the first guess."""
+    index = current.index
+    held = current.weights if index is None else current.weights.gather(-1, index)
+    found = block_pivots.solve(_subproblem(program, current, held), held if start is None else start, expected_rounds)
+    if len(found.unsolved):
+        found.weights[found.unsolved] = held[found.unsolved]
+    if index is None:
+        return found
+    found = found._replace(weights=current.weights.scatter(-1, index, found.weights))
+    if index.shape[-1] == program.count:
+        return found
+
+    scores = program.scores(found.weights)
+    violation = worst_violation(scores, found.weights, program.present, program.cap) / program.size
+    settled = (violation <= RESCORING_MARGIN * _tolerance(program)).squeeze(-1)
+    again = (~settled).index_fill_(0, found.unsolved, False).nonzero().squeeze(-1)
+    if len(again) and passes > 1:
+        part = program[again]
+        following = _select(part, found.weights[again], _grown(program, index.shape[-1]), scores[again])
+        rest = _solve(part, following, None, expected_rounds, passes - 1)
+        found.weights[again] = rest.weights
+        found.rounds[again] += rest.rounds
+        again = again[rest.unsolved]
+    return found._replace(unsolved=torch.cat([found.unsolved, again]))
+
+
+def _subproblem(program: Program, current: _Pass, held: Tensor) -> Subproblem:
+    index = current.index
+    rows = program.rows if index is None else take(program.rows, index)
+    present = program.present if index is None else program.present.gather(-1, index)
+    gram = rows @ mirror(rows).div_(program.size.unsqueeze(-1)).mT
+    offsets = torch.where(present, gram.new_zeros(()), -math.inf)
+    total = torch.ones_like(program.size)
+    if current.scores is not None and index is not None:  # the points outside add a constant to each score
+        offsets += current.scores.gather(-1, index) / program.size - (held.unsqueeze(-2) @ gram).squeeze(-2)
+        total -= current.weights.scatter(-1, index, 0.0).sum(-1, keepdim=True)
+    return Subproblem(gram, offsets, total, program.cap, _tolerance(program), program.dimension, program.hyperbolic)
+
+
+def _select(program: Program, weights: Tensor, size: int, scores: Tensor | None = None) -> _Pass:
+    scores = program.scores(weights) if scores is None else scores
+    violations = scores - level_of(scores, weights, program.cap)
+    if program.cap is not None:
+        violations = torch.where(weights >= program.cap, -violations, violations)
+    urgency = torch.where(is_free(weights, program.cap), math.inf, violations)
+    return _Pass(weights, scores, torch.where(program.present, urgency, -math.inf).topk(size).indices)
+
+
+def _tolerance(program: Program) -> Tensor:
+    """In units of the program's size."""
+    return block_pivots.ROUNDINGS * epsilon(program.rows) + program.allowance / program.size
+
+
+def _grown(program: Program, size: int) -> int:
+    """Twice the size, while the Gram matrix takes at most four times the memory of the rows."""
+    affordable = 2 * math.isqrt(program.count * program.rows.shape[-1])
+    return min(program.count, max(size, min(2 * size, affordable)))
