@@ -10,6 +10,7 @@ import argparse
 import geoopt
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # an optimiser would import it after the group exists, and so keep the group alive at exit
 from sklearn.datasets import load_digits
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset

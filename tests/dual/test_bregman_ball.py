@@ -177,9 +177,12 @@ def test_misuse_is_explained():
         bregman_ball(points, lambda x: x.square().sum())
     with pytest.raises(ValueError, match=r"not convex.*negate it"):
         bregman_ball(points, lambda x: -squared_norm(x))
+    with pytest.raises(ValueError, match="finite gradient"):
+        bregman_ball([[0.0, 1.0], [0.0, 2.0]], lambda x: x.xlogy(x).sum(-1))
 
 
-def test_a_generator_with_a_kink_is_not_called_solved():
+def test_a_generator_with_a_kink_is_not_called_solved(monkeypatch):
+    monkeypatch.setattr("torchmeb._dual.bregman._MOST_STEPS", 10)
     with pytest.warns(BallWarning, match="twice differentiable"):
         ball = bregman_ball([[-1.0], [2.0]], lambda x: x.abs().sum(-1))
     assert ball.radius >= 2

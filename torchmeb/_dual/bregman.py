@@ -18,8 +18,8 @@ from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.tensors import combine, dot, nonzero, pinned, select, take
 
 # Far above what any set has been seen to need.
-_MOST_STEPS = 200
-_MOST_HALVINGS = 60
+_MOST_STEPS = 100
+_MOST_HALVINGS = 30
 # This many roundings of the weight are spread evenly over the points. Under KL, a point with a coordinate of its
 # own is infinitely far from a mean without it, though its optimal weight may be too small for any float.
 _FLOOR_ROUNDINGS = 16
@@ -81,7 +81,7 @@ def solve(divergence: Divergence, points: Tensor, present: Tensor, dtype: torch.
         divergences, errors = divergence.measure(sets.points, center)
         apart = (sets.points != center).any(-1)
         radius = torch.where(apart, divergences + errors, 0.0).amax(-1)
-        _require_convex(divergences, errors)
+        _require_divergences(divergences, errors)
         lower = dot(best.weights, best.divergences - best.errors).squeeze(-1).clamp(min=0)
 
     found = Found(center.squeeze(-2), radius, radius - lower, weights, steps, converged)
@@ -92,7 +92,7 @@ def _maximise(sets: _Sets) -> tuple[Tensor, Tensor, Tensor]:
     """The weights, each set's steps, and whether it converged."""
     weights = sets.even
     iterate = sets.at(weights)
-    _require_convex(iterate.divergences, iterate.errors)
+    _require_divergences(iterate.divergences, iterate.errors)
     furthest = torch.where(sets.present, iterate.divergences, -math.inf).argmax(-1, keepdim=True)
     target = torch.zeros_like(weights).scatter(-1, furthest, 1.0)
     steps = torch.zeros_like(furthest)
@@ -147,7 +147,12 @@ def _line_search(sets: _Sets, iterate: _Iterate, weights: Tensor, target: Tensor
     return moved, trial
 
 
-def _require_convex(divergences: Tensor, errors: Tensor) -> None:
+def _require_divergences(divergences: Tensor, errors: Tensor) -> None:
+    if not divergences.isfinite().all():
+        raise ValueError(
+            "The divergence from a mean of the points is not finite. A generator needs a finite gradient there: "
+            "for x log x with zeros, use the built-in divergences. If the values overflow, scale the points down."
+        )
     if (divergences < -_STALL_FACTOR * errors.amax(-1, keepdim=True)).any():
         raise ValueError(
             f"The generator is not convex: it gives the divergence {float(divergences.min()):.3g}. "

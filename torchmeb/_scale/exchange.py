@@ -58,7 +58,7 @@ class _Candidates(NamedTuple):
     radii: Tensor | None
 
     def to(self, device: torch.device | str) -> "_Candidates":
-        return self._make(None if column is None else column.to(device) for column in self)
+        return _Candidates._make(None if column is None else column.to(device) for column in self)
 
     @classmethod
     def merged(cls, parts: Sequence["_Candidates"]) -> "_Candidates":

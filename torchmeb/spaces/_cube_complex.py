@@ -2,7 +2,6 @@
 
 import graphlib
 import math
-import numbers
 import operator
 import sys
 from collections.abc import Iterable, Sequence
@@ -46,7 +45,7 @@ class CubeComplex(GeodesicSpace[Sequence[float]]):
     max_curvature = 0.0
 
     def __init__(self, size: int, before: _Pairs = (), conflicts: _Pairs = ()) -> None:
-        if isinstance(size, bool) or not isinstance(size, numbers.Integral) or size < 1:
+        if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 1:
             raise ValueError(f"size is the number of directions, an integer of 1 or more, not {size!r}.")
         self._size = int(size)
         self._before = _read_pairs(before, "before", self._size)
@@ -126,7 +125,7 @@ class CubeComplex(GeodesicSpace[Sequence[float]]):
             return ValueError(f"The point with {values} is outside the complex: {reason}.")
 
         for index in np.flatnonzero(~((x >= 0) & (x <= 1))):
-            raise outside("each coordinate must lie in [0, 1]", index)
+            raise outside("each coordinate must lie in [0, 1]", int(index))
         for i, j in self._before[(x[self._before[:, 0]] < 1) & (x[self._before[:, 1]] > 0)]:
             raise outside(f"({i}, {j}) is in before, so x[{i}] must be exactly 1 or x[{j}] exactly 0", i, j)
         for i, j in self._conflicts[(x[self._conflicts] > 0).all(1)]:
