@@ -21,7 +21,7 @@ def is_transformed() -> bool:
 
 def has_values(tensor: Tensor) -> bool:
     """Whether shapes and branches may depend on the values."""
-    return not (is_traced(tensor) or is_transformed())
+    return not (is_traced(tensor) or is_transformed() or torch.jit.is_tracing())
 
 
 def needs_autograd(*tensors: Tensor | None) -> bool:

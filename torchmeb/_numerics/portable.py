@@ -1,6 +1,6 @@
 """Functions that do not survive the way to onnxruntime, with stand-ins for when a program is exported.
 
-In float64 onnxruntime lacks asinh, atan and hypot, and the exporter rounds Python's numbers to float32.
+In float64 onnxruntime lacks asinh, atan, hypot and softplus, and the exporter rounds Python's numbers to float32.
 """
 
 import torch
@@ -10,6 +10,8 @@ from torchmeb._numerics.tensors import nonzero
 
 SERIES_LIMIT = 1e-2
 """Below this, four terms of the series for asinh are exact in float64."""
+SOFTPLUS_LIMIT = 20.0
+"""Above this, torch's softplus is the identity."""
 
 
 def as_divisor(sizes: Tensor) -> Tensor:
@@ -45,6 +47,12 @@ def hypot(first: Tensor, second: Tensor) -> Tensor:
         return torch.hypot(first, second)
     unit = (first + second).detach()
     return unit * ((first / unit).square() + (second / unit).square()).sqrt()
+
+
+def softplus(values: Tensor) -> Tensor:
+    if not _is_exporting():
+        return torch.nn.functional.softplus(values)
+    return torch.where(values > SOFTPLUS_LIMIT, values, values.clamp(max=SOFTPLUS_LIMIT).exp().log1p())
 
 
 def _is_exporting() -> bool:

@@ -118,9 +118,6 @@ class AffineInvariantChart(Chart):
         whitened = Whitened(*[take(part, index) for part in self.whitened])
         return AffineInvariantChart(self.geometry, self.base, take(self.codes, index), whitened)
 
-    def exp(self, step: Tensor) -> Tensor:
-        return self.linear_exp(step) if torch.is_grad_enabled() else super().exp(step)
-
     def linear_exp(self, step: Tensor) -> Tensor:
         root = self.geometry.matrices(self.base)
         return as_code(root + root @ symmetric(self.geometry.matrices(step)) / 2, condition_of(self.base))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.norms import norm
 from torchmeb._numerics.tensors import select
-from torchmeb.geometry.chart import Chart, LinearMap  # noqa: F401
+from torchmeb.geometry.chart import Chart
 
 
 class Model(enum.IntEnum):

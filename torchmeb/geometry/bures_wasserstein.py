@@ -123,9 +123,6 @@ class BuresChart(Chart):
         alignment = Alignment(*[take(part, index) for part in self.alignment])
         return BuresChart(self.geometry, self.base, take(self.codes, index), alignment)
 
-    def exp(self, step: Tensor) -> Tensor:
-        return self.linear_exp(step) if torch.is_grad_enabled() else super().exp(step)
-
     def linear_exp(self, step: Tensor) -> Tensor:
         return as_code(self.root + self.geometry.matrices(step), condition_of(self.base))
 

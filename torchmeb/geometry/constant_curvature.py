@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmeb._numerics import portable
 from torchmeb._numerics.dtypes import epsilon
-from torchmeb._numerics.norms import norm, plain_norm, separation
+from torchmeb._numerics.norms import plain_norm, separation
 from torchmeb._numerics.tensors import combine, dot, nonzero, project, take
 from torchmeb.geometry.base import Geometry
 from torchmeb.geometry.chart import Chart, LinearMap
@@ -131,17 +131,6 @@ class Curved(ConstantCurvature):
         start = self.coordinates(base)
         ends, scales = self.split(codes)
         return torch.addcmul((ends - start) * scales, versine, start)
-
-    def half_tangent(self, step: Tensor) -> Tensor:
-        """tan(√κ‖z‖/2)/√κ in the direction of z: where a step from the origin lands, stereographically."""
-        length = norm(step).unsqueeze(-1)
-        square = self.curvature * length * length / 4
-        small = square.abs() < SERIES_LIMIT
-        angle = torch.where(small, 1.0, square).abs().sqrt()
-        tangent = angle.tanh() if self.hadamard is True else torch.where(square > 0, angle.tan(), angle.tanh())
-        near = torch.where(small, square, 0.0)
-        series = 1 + near * (1 / 3 + near * (2 / 15 + near * (17 / 315)))
-        return step * (torch.where(small, series, tangent / angle) / 2)
 
     def _is_learnable(self) -> bool:
         return isinstance(self.curvature, Tensor) and self.curvature.requires_grad

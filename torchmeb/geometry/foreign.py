@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.linalg import cholesky, svd
 from torchmeb._numerics.norms import norm
 from torchmeb._numerics.portable import as_divisor
@@ -32,7 +31,17 @@ class Foreign(Geometry):
         self.shape = shape
         self.precision = precision
         self.methods = _Methods(manifold)
-        self.state = {f"manifold.{name}": value for name, value in state.items()}
+        own = [*manifold.parameters(), *manifold.buffers()]
+        self.is_narrow = precision > torch.finfo(torch.float64).eps and all(t.dtype != torch.float64 for t in own)
+        self.state = {f"manifold.{name}": self.narrowed(value) for name, value in state.items()}
+
+    def narrowed(self, values: Tensor) -> Tensor:
+        """In the user's own dtype, which their methods may rely on, even where TF32 has made ours wider."""
+        return values.float() if self.is_narrow else values
+
+    def epsilon(self, like: Tensor) -> float:
+        """Of the manifold's own arithmetic."""
+        return torch.finfo(torch.float32 if self.is_narrow else like.dtype).eps
 
     @property
     def max_curvature(self) -> Tensor | float:
@@ -42,10 +51,12 @@ class Foreign(Geometry):
 
     def call(self, method: str, *codes: Tensor, **options: Any) -> Tensor:
         """The manifold's method on codes, with our copies of its tensors in place of its own."""
-        points = [self.decode(code) for code in torch.broadcast_tensors(*codes)]
-        if not self.state:
-            return self.methods(method, *points, **options)
-        return torch.func.functional_call(self.methods, self.state, (method, *points), options)
+        points = [self.decode(self.narrowed(code)) for code in torch.broadcast_tensors(*codes)]
+        if self.state:
+            result = torch.func.functional_call(self.methods, self.state, (method, *points), options)
+        else:
+            result = self.methods(method, *points, **options)
+        return result.to(codes[0].dtype)
 
     def contains(self, points: Tensor) -> Tensor:
         codes = self.encode(points)
@@ -62,7 +73,7 @@ class Foreign(Geometry):
         return self.call("projx", like.new_ones(self.width) + like.new_ones(self.width).cumsum(0) ** -2)
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
-        same = (first == second).all(-1)
+        same = (self.narrowed(first) == self.narrowed(second)).all(-1)
         first, second = (select(same, code.detach(), code) for code in torch.broadcast_tensors(first, second))
         distances = self.call("dist", first, second)
         if distances.shape != same.shape:
@@ -81,6 +92,9 @@ class Foreign(Geometry):
 
     def exp(self, base: Tensor, step: Tensor) -> Tensor:
         return self.chart(base, base.unsqueeze(-2)).exp(step)
+
+    def resolution(self, codes: Tensor) -> Tensor:
+        return self.epsilon(codes) * norm(codes)
 
     def barycenter(self, weights: Tensor, codes: Tensor) -> Tensor:
         """The heaviest point: a mean of coordinates need not be on the manifold."""
@@ -108,8 +122,6 @@ class ForeignChart(Chart):
 
     def exp(self, step: Tensor) -> Tensor:
         change = combine(step, self._frame[0])
-        if torch.is_grad_enabled():  # only ever at step 0, where many an expmap has a NaN derivative
-            return self.base + change
         return select(
             (step == 0).all(-1),
             self.base,
@@ -120,7 +132,7 @@ class ForeignChart(Chart):
         return self.base + combine(step, self._frame[0])  # many an expmap has a NaN derivative at 0
 
     def hessian(self, weights: Tensor) -> LinearMap:
-        reach = epsilon(self.base) ** (1 / 3) * self.distances.amax(-1, keepdim=True)
+        reach = self.geometry.epsilon(self.base) ** (1 / 3) * self.distances.amax(-1, keepdim=True)
 
         def apply(step: Tensor) -> Tensor:
             # Central differences of Σ wᵢ log aᵢ. That vanishes at the centre, so no transport is needed.
@@ -132,11 +144,11 @@ class ForeignChart(Chart):
         return apply
 
     def estimate_errors(self) -> Tensor:
-        return self.arithmetic_errors()
+        return self.arithmetic_errors() * (self.geometry.epsilon(self.base) / torch.finfo(self.base.dtype).eps)
 
     def _logarithms(self, base: Tensor) -> Tensor:
         base = base.unsqueeze(-2)
-        same = (base == self.codes).all(-1)
+        same = (self.geometry.narrowed(base) == self.geometry.narrowed(self.codes)).all(-1)
         vectors = self.geometry.call("logmap", base, select(same, self.codes.detach(), self.codes))
         return select(same, self.codes - base, self.geometry.encode(vectors))
 

@@ -19,6 +19,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torchmeb._numerics import portable
 from torchmeb._numerics.dtypes import widest_dtype
 from torchmeb.geometry.affine_invariant import AffineInvariant
 from torchmeb.geometry.base import Geometry, Model
@@ -147,10 +148,10 @@ def _describe_single(manifold: Any) -> tuple[str, list[Tensor]]:
     if not isinstance(manifold, geoopt.Manifold):
         point_ndim(manifold)  # raises unless it is HypLL's
         is_flat = is_from_hypll(manifold, "Euclidean")
-        return ("euclidean", []) if is_flat else _describe_hyperbolic(manifold.c(), "poincare")
+        return ("euclidean", []) if is_flat else _describe_hyperbolic(_hypll_c(manifold.c), "poincare")
     if _is(manifold, geoopt.Stereographic):
         name = "poincare" if isinstance(manifold, geoopt.PoincareBall) else "stereographic"
-        return name, [as_scalar(manifold.k, "curvature")]
+        return name, [as_scalar(_geoopt_k(manifold), "curvature")]
     if _is(manifold, geoopt.Lorentz):
         return "lorentz", [as_scalar(manifold.k, "curvature")]
     if _is(manifold, geoopt.Sphere):
@@ -165,6 +166,24 @@ def _describe_single(manifold: Any) -> tuple[str, list[Tensor]]:
             )
         return "affine_invariant" if manifold.default_metric.value == "AIM" else "log_euclidean", []
     return "foreign", []
+
+
+def _geoopt_k(manifold: geoopt.Stereographic) -> Tensor:
+    """`manifold.k`. Where that is geoopt's own softplus, it takes a form that exports."""
+    kind = type(manifold)
+    if kind in (geoopt.PoincareBall, geoopt.PoincareBallExact):
+        return -portable.softplus(manifold.isp_c)
+    if kind in (geoopt.SphereProjection, geoopt.SphereProjectionExact):
+        return portable.softplus(manifold.isp_k)
+    return manifold.k
+
+
+def _hypll_c(curvature: Any) -> Tensor:
+    """The same for HypLL's `Curvature`."""
+    is_own = type(curvature).__module__.startswith("hypll.")
+    if is_own and curvature.constraining_strategy is torch.nn.functional.softplus:
+        return portable.softplus(curvature.value)
+    return curvature()
 
 
 def _describe_hyperbolic(c: Tensor | float, model: str) -> tuple[str, list[Tensor]]:

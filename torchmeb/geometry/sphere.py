@@ -1,12 +1,14 @@
 """The unit sphere, or its intersection with a subspace."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchmeb._numerics import portable
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.norms import norm_error, plain_norm, separation
-from torchmeb._numerics.tensors import combine, dot, pinned, take
+from torchmeb._numerics.tensors import combine, dot, take
 from torchmeb.geometry.base import Model
 from torchmeb.geometry.chart import DISTANCE_ERROR, Chart
 from torchmeb.geometry.constant_curvature import Curved, CurvedChart
@@ -78,17 +80,20 @@ class Sphere(Curved):
         axis = torch.zeros_like(base).scatter(-1, room.argmax(-1, keepdim=True), 1.0)
         if self.projector is not None:
             axis = axis @ self.projector
-        return self.encode(axis - dot(axis, base) * base)
+        return self.encode(self.tangent(base, axis))
 
     def exp(self, base: Tensor, step: Tensor) -> Tensor:
-        half = self.half_tangent(step - dot(step, base) * base)
-        return self._moved(base, (1 - dot(half, half)) * base + 2 * half, step)
+        tangent = self.tangent(base, step)
+        angle = plain_norm(tangent)
+        return self._moved(base, torch.addcmul(angle.cos() * base, (angle / math.pi).sinc(), tangent), step)
+
+    def tangent(self, base: Tensor, vectors: Tensor) -> Tensor:
+        """The part of the vectors that is tangent at the base."""
+        return torch.addcmul(vectors, dot(vectors, base), base, value=-1)
 
     def _moved(self, start: Tensor, end: Tensor, step: Tensor) -> Tensor:
         """`end` normalised. A point that has not moved keeps its last bit, so its distance stays 0."""
-        end = self.encode(end)
-        still = (step == 0).all(-1, keepdim=True)
-        return torch.where(still, pinned(end, start) if torch.is_grad_enabled() else start, end)
+        return torch.where(step.any(-1, keepdim=True), self.encode(end), start)
 
     def _is_valid(self, points: Tensor, length: Tensor) -> Tensor:
         departure = (length - 1).abs()
@@ -98,6 +103,11 @@ class Sphere(Curved):
 
 
 class SphereChart(CurvedChart):
+    geometry: Sphere
+
+    def linear_exp(self, step: Tensor) -> Tensor:
+        return self.base + self.geometry.tangent(self.base, step)
+
     def estimate_errors(self) -> Tensor:
         # Normalising turns each end by a rounding. It also leaves their lengths a norm's error apart, which is at
         # right angles to the chord, and so of second order unless that or the antipodal chord is as short.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.norms import norm, plain_norm
-from torchmeb._numerics.tensors import combine, dot, nonzero, pinned, select, take
+from torchmeb._numerics.tensors import combine, dot, pinned, select, take
 from torchmeb.geometry.base import Model
 from torchmeb.geometry.chart import Chart
 from torchmeb.geometry.constant_curvature import Curved, CurvedChart
@@ -87,30 +87,33 @@ class Stereographic(Curved):
         coordinates, scales = self.split(codes)
         masses = weights * scales.squeeze(-1)
         total = masses.sum(-1, keepdim=True)
-        anchor = take(coordinates, masses.argmax(-1))
+        heaviest = take(codes, masses.argmax(-1))
+        anchor = self.coordinates(heaviest)
         offsets = coordinates - anchor.unsqueeze(-2)
         shift = combine(masses / total, offsets)
         spread = norm((masses * total).sqrt() * norm(offsets - shift.unsqueeze(-2))).unsqueeze(-1)
         square = self.curvature * spread * spread  # sin²(√κ r) at the optimum
         pull = square / (1 + (1 - square).sqrt())
         center = anchor + (shift + (anchor + shift) * (pull / (total - pull)))
-        return torch.where(spread == 0, take(codes, masses.argmax(-1)), self.with_scale(center))
+        return torch.where(spread == 0, heaviest, self.with_scale(center))
 
     def exp(self, base: Tensor, step: Tensor) -> Tensor:
         start, scale = self.split(base)
-        if torch.is_grad_enabled():  # only ever at step 0. Far out, y alone would not give the scale back
-            return torch.cat([start + step / scale, scale * (1 - self.curvature * dot(start, step))], -1)
-        half = self.half_tangent(step)
+        length = norm(step).unsqueeze(-1)
+        heading = step / length
+        # From the origin, the step would land at tan(√κ‖z‖/2)/√κ along its heading.
+        angle = (length * (self.curvature.abs().sqrt() / 2)).clamp(min=epsilon(step))
+        tangent = angle.tanh() if self.hadamard is True else torch.where(self.curvature > 0, angle.tan(), angle.tanh())
+        reach = length * (tangent / angle)  # twice that
         # Möbius addition, as an offset from the start and with its denominator as a sum of squares.
-        length = norm(half).unsqueeze(-1)
-        bent = half - (self.curvature * length * length) * start
-        shrink = torch.where(length == 0, 1.0, norm(bent).unsqueeze(-1) / nonzero(length))
-        end = start + (2 / scale) * bent / shrink.square()
+        bend = reach * (self.curvature / 2)
+        bent = torch.addcmul(heading, bend, start, value=-1)
+        denominator = dot(bent, bent)
+        end = start.addcmul(bent, reach / (scale * denominator))
         if self.hadamard is not True:  # from near the pole, the offset would cancel the start
-            keep = 1 - self.curvature * (2 * dot(start, half) + length * length)
-            end = torch.where(scale < 1, (keep * start + (2 / scale) * half) / shrink.square(), end)
-        end = self.with_scale(end)
-        return torch.where(length == 0, base, end)
+            keep = 1 - bend * (2 * dot(start, heading) + reach / 2)
+            end = torch.where(scale < 1, (keep * start + (reach / scale) * heading) / denominator, end)
+        return torch.where(length == 0, base, self.with_scale(end))
 
     def sines(self, base: Tensor, codes: Tensor, versine: Tensor) -> Tensor:
         near = super().sines(base, codes, versine)

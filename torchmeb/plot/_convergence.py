@@ -29,7 +29,7 @@ def draw_convergence(
     For a set of diameter D, harmonic steps on a Hadamard space get Theorem 1's 4D²/(k+1). N constant steps
     get Theorem 2's 2√2 D²/√(N+1), which is for the last step, and assumes that the set is small for the
     curvature (the paper's Assumption B). Other rules have no bound. The error is taken from the default
-    solver's proven lower bound, so it is never too small.
+    solver's lower bound, `radius - gap`, so it is never too small.
 
     Args:
         points: One set, `(n, *point_shape)`, on any manifold. Finding D takes n² distances.
