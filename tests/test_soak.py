@@ -54,8 +54,6 @@ def test_a_tiny_soak_finds_nothing(capsys):
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_back_end_survives_each_kind(backend, kind):
-    if (backend, kind) == ("torch", "nu"):
-        pytest.xfail("Newton's method stalls on deep points")
     count = 4 if backend == "triton" else 40
     for geometry, dtype, layout in zip(["poincare-7.3", "euclidean"], ["float64", "float32"], LAYOUTS, strict=True):
         counts = faults_after(

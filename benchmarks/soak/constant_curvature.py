@@ -3,7 +3,9 @@
 import geoopt
 import mpmath
 import numpy as np
+import torch
 
+import torchmeb
 from benchmarks.soak.arithmetic import WIDE, dot, exactly, margin, norm, unit
 from benchmarks.soak.space import Factor, View
 
@@ -116,8 +118,14 @@ class Lorentz(Stereographic):
         return self.length * rng.uniform(15, 45, (count, 1))
 
     def conformal(self, points):
-        scale = 1 + self._height(points[..., 1:]) / self.length
-        return points[..., 1:] / scale, 2 / scale
+        scale = 1 + self._height(self.spatial(points)) / self.length
+        return self.spatial(points) / scale, 2 / scale
+
+    def spatial(self, points):
+        return points[..., 1:]
+
+    def stored(self, spatial):
+        return np.concatenate([self._height(spatial), spatial], -1)
 
     def view(self, base, points):
         view = super().view(base, points)
@@ -126,23 +134,38 @@ class Lorentz(Stereographic):
         return view._replace(fragility=slope * (norm(start) + norm(end)))
 
     def exp(self, base, steps):
-        start, angle, heading = base[..., 1:], norm(steps) / self.length, unit(steps)
+        start, angle, heading = self.spatial(base), norm(steps) / self.length, unit(steps)
         boosted = self.length * heading + start * dot(start, heading) / (self.length + self._height(start))
         end = start * np.cosh(angle) + boosted * np.sinh(angle)
-        return np.concatenate([self._height(end), end], -1)
+        return self.stored(end)
 
     def exact_distance(self, first, second):
-        k, first, second = exactly(self.k), first[1:], second[1:]
+        k, first, second = exactly(self.k), self.spatial(first), self.spatial(second)
         heights = mpmath.sqrt((k + first @ first) * (k + second @ second))
         return mpmath.sqrt(k) * abs(mpmath.acosh((heights - first @ second) / k))
 
     def blur(self, points):
-        return norm(points[..., 1:])
+        return norm(self.spatial(points))
 
     contains = Factor.contains
 
     def _height(self, spatial):
         return np.sqrt(self.k + dot(spatial, spatial))
+
+
+class Spatial(Lorentz):
+    """The same hyperboloid, stored without x₀. Its c is a power of two, so that k is exact."""
+
+    def __init__(self, c, dimension):
+        self.k = 1 / WIDE(c)
+        manifold = torchmeb.Hyperbolic(torch.nn.Parameter(torch.tensor(c)), "spatial")
+        Curved.__init__(self, manifold, dimension, -c, np.zeros(dimension))
+
+    def spatial(self, points):
+        return points
+
+    def stored(self, spatial):
+        return spatial
 
 
 class Sphere(Curved):

@@ -4,7 +4,7 @@ import geoopt
 import torch
 
 from benchmarks.soak.composites import Scaled, product
-from benchmarks.soak.constant_curvature import Euclidean, Lorentz, Sphere, Stereographic
+from benchmarks.soak.constant_curvature import Euclidean, Lorentz, Spatial, Sphere, Stereographic
 from benchmarks.soak.matrices import AffineInvariant, BuresWasserstein, LogEuclidean
 
 
@@ -26,6 +26,7 @@ CONSTANT_CURVATURE = {
     "lorentz-1": _lorentz,
     "lorentz-0.3": _model(Lorentz, geoopt.Lorentz, 0.3),
     "lorentz-40": _model(Lorentz, geoopt.Lorentz, 40.0),
+    "spatial-0.25": lambda d: Spatial(0.25, d),
     "sphere": Sphere,
     "scaled-poincare": lambda d: Scaled(_poincare(d), 0.37),
 }

@@ -13,7 +13,7 @@ SOLVER = Geodesic(200)
 class Weighted(geoopt.Euclidean):
     """Only the distance is redefined, and with a tensor that is no buffer."""
 
-    curvature_bound = 0
+    max_curvature = 0
 
     def __init__(self, weights, ndim=1):
         super().__init__(ndim)
@@ -54,6 +54,19 @@ def test_an_inner_product_that_disagrees_with_the_distance_raises():
     points = randn(9, 3).requires_grad_()
     with pytest.raises(ValueError, match="inner to agree with its dist"):
         gradient(enclosing_ball(points, Weighted(double([1, 1, 3])), solver=SOLVER), points)
+
+
+@pytest.mark.parametrize("name", ["max_curvature", "curvature_bound"])
+def test_either_name_declares_a_hadamard_manifold(name):
+    class Plain(geoopt.Euclidean):
+        def dist(self, x, y, *, keepdim=False):
+            return (x - y).norm(dim=-1, keepdim=keepdim)
+
+    # Without the declaration, the bound for this triangle of radius 1 is half a side.
+    triangle, manifold = double([[0, 1], [0.75**0.5, -0.5], [-(0.75**0.5), -0.5]]), Plain(1)
+    assert enclosing_ball(triangle, manifold, solver=SOLVER).gap > 0.13
+    setattr(manifold, name, 0)
+    assert enclosing_ball(triangle, manifold, solver=SOLVER).gap < 0.02
 
 
 def test_a_wrong_ndim_is_named():
