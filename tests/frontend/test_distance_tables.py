@@ -136,6 +136,21 @@ def test_memory_does_not_grow_with_pairs_times_coordinates(table, spread, monkey
     assert sum(value.numel() for value in kept) < 100 * 100 * 128 / 4
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_a_trace_keeps_no_choice_that_its_example_made():
+    x, y = randn(4, 40), randn(3, 40, seed=1)
+    traced = torch.jit.trace(lambda own: tables.distance_table(own, y, None), x)
+    close = torch.cat([y + 1e-12, y])
+    torch.testing.assert_close(traced(close), distance(close[:, None], y), rtol=1e-15, atol=0)
+
+
+@both_routes
+def test_deep_points_of_the_hyperboloid(table):
+    depths = torch.tensor([-300.0, -20, 0, 5, 300], dtype=torch.float64)
+    manifold, points = place("lorentz", depths)
+    torch.testing.assert_close(table(points[:3], points[2:], manifold), depths[2:] - depths[:3, None])
+
+
 @both_routes
 def test_autocast_does_not_reach_the_product(table):
     x, y = randn(6, 4).float(), randn(5, 4, seed=1).float()

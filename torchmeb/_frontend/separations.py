@@ -5,6 +5,7 @@ digits for most pairs, and none for close ones. `by_products` says which pairs t
 read values and measure them again. `by_differences` is accurate for all, and reads nothing.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ LARGEST = 2.0**480
 """In units of L. Sums of the squares of larger coordinates could overflow."""
 COINCIDENT = 8
 """Within this many roundings of each other, two rows have no direction between them that a product could find."""
+SLICE = 16
+"""The coordinates whose differences an exported graph holds at once. Fewer would make the graph longer."""
 
 
 class Squares(NamedTuple):
@@ -69,13 +72,22 @@ def by_differences(first: Tensor, second: Tensor) -> Tensor:
     unit = _power_of_two(second.detach().abs().amax(-1).amax(0))
     first = first / unit
     second = second / unit
-    if torch.compiler.is_exporting() or not needs_autograd(first, second):
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        return unit * _portable(first, second)
+    if not needs_autograd(first, second):
         return unit * _direct(first, second)
     lengths = _direct(first.detach(), second.detach())
     size = torch.linalg.vector_norm(first.detach(), dim=-1, keepdim=True)
     apart = lengths > COINCIDENT * epsilon(size) * size
     squares = pinned(_expanded(first, second), lengths.square())
     return unit * torch.where(apart, torch.where(apart, squares, 1.0).sqrt(), lengths)
+
+
+def _portable(first: Tensor, second: Tensor) -> Tensor:
+    """ONNX has no `cdist`, and its runtime fuses no sum with a difference, so the coordinates go in slices."""
+    slices = zip(first.unsqueeze(-2).split(SLICE, -1), second.split(SLICE, -1), strict=True)
+    squares = functools.reduce(torch.add, ((left - right).square().sum(-1) for left, right in slices))
+    return nonzero(squares).sqrt() * (squares > 0)
 
 
 def _direct(first: Tensor, second: Tensor) -> Tensor:

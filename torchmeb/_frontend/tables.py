@@ -26,8 +26,12 @@ BLOCK = 2**21
 """The coordinates in one block of pairs: 16 MiB for each temporary."""
 BYTES_PER_ENTRY = 32
 """A table and its temporaries: four of them, in float64."""
-NEAR_ANTIPODE = 0.25
-"""Of 4 − κ chord², the squared chord to the antipode. Below this, the subtraction has lost four bits."""
+NEAR_ANTIPODE = 15 / 16
+"""Of sin²(√κ d/2). Beyond this, the arcsine would magnify its rounding more than fourfold."""
+NEARLY_FLAT = 1e-4
+"""The closed forms divide by √|κ|, so their derivative in a smaller curvature would lose over four digits."""
+FACTOR_RANGE = 2.0**200
+"""Two factors within this of 1 give a product whose square neither overflows nor underflows."""
 
 
 def distance_table(x: Tensor, y: Tensor, manifold: Any) -> Tensor:
@@ -67,7 +71,7 @@ def _table(ruler: Ruler, first: Encoded, second: Encoded) -> Tensor:
 def _by_products(
     ruler: Ruler, geometry: ConstantCurvature, scale: Tensor | float, first: Encoded, second: Encoded
 ) -> Tensor | None:
-    """One matrix product, and the accurate formula again for the pairs that cancelled in it."""
+    """One matrix product, and the accurate formula again for the pairs that cancelled. None if it cannot serve."""
     all_digits = ruler.result_dtype == ruler.dtype
     squares = separations.by_products(geometry.coordinates(first.codes), geometry.coordinates(second.codes), all_digits)
     if squares is None:
@@ -77,17 +81,20 @@ def _by_products(
     if values.detach().amin() < separations.CANCELLED:
         doubtful = values < separations.CANCELLED
         values = values.clamp(min=separations.CANCELLED)
-    chords = _chords(geometry, values.sqrt(), squares.unit, first, second)
 
-    antipodal_chords = None
-    if _may_have_antipodes(geometry):
-        antipodal_squares = 4 - geometry.curvature * chords.square()
-        if not antipodal_squares.detach().amin() >= NEAR_ANTIPODE:
-            near_antipode = antipodal_squares < NEAR_ANTIPODE
-            doubtful = near_antipode if doubtful is None else doubtful | near_antipode
-            antipodal_squares = antipodal_squares.clamp(min=NEAR_ANTIPODE)
-        antipodal_chords = antipodal_squares.sqrt()
-    table = _arcs(geometry, scale, chords, antipodal_chords)
+    if not isinstance(geometry, Curved):
+        table = _times(values.sqrt(), (scale * squares.unit) * _scales(geometry, first), _scales(geometry, second))
+    else:
+        curvature = torch.as_tensor(geometry.curvature, dtype=values.dtype, device=values.device)
+        row_factors = curvature.abs() / 4 * squares.unit * squares.unit * _scales(geometry, first)
+        column_factors = _scales(geometry, second)
+        if not _suits_closed_forms(curvature, torch.cat([row_factors, column_factors])):
+            return None
+        sines = _times(values, row_factors, column_factors)  # sin²(√κ d/2), or sinh² for κ < 0
+        if curvature > 0 and not sines.detach().amax() <= NEAR_ANTIPODE:
+            doubtful = sines > NEAR_ANTIPODE if doubtful is None else doubtful | (sines > NEAR_ANTIPODE)
+            sines = sines.clamp(max=NEAR_ANTIPODE)
+        table = _arcs(sines, curvature, scale)
 
     if doubtful is not None and first is second:
         doubtful.fill_diagonal_(False)
@@ -98,35 +105,41 @@ def _by_products(
     return table.index_put((rows, columns), _by_pairs(ruler, first, second, rows, columns))
 
 
+def _suits_closed_forms(curvature: Tensor, factors: Tensor) -> bool:
+    if not curvature.abs() > (NEARLY_FLAT if needs_autograd(curvature) else 0):
+        return False
+    return not ((factors < 1 / FACTOR_RANGE) | (factors > FACTOR_RANGE)).any()
+
+
+def _arcs(sines: Tensor, curvature: Tensor, scale: Tensor | float) -> Tensor:
+    """From the squared sines, with one root and one cheap function. `from_chord` takes twice as long."""
+    unit = scale * curvature.abs().rsqrt()
+    if curvature > 0:
+        return (2 * unit) * sines.sqrt().asin()
+    # With q = sinh²(t/2), eᵗ − 1 = 2q + 2√(q + q²).
+    return unit * (2 * (sines + torch.addcmul(sines, sines, sines).sqrt())).log1p()
+
+
 def _by_differences(geometry: ConstantCurvature, scale: Tensor | float, first: Encoded, second: Encoded) -> Tensor:
     lengths = separations.by_differences(geometry.coordinates(first.codes), geometry.coordinates(second.codes))
-    antipodal_chords = None
-    if _may_have_antipodes(geometry):
-        assert isinstance(geometry, Curved)
-        antipodal_chords = separations.by_differences(
-            geometry.to_sphere(first.codes), -geometry.to_sphere(second.codes)
-        )
-    return _arcs(geometry, scale, _chords(geometry, lengths, 1.0, first, second), antipodal_chords)
+    table = _times(lengths, _scales(geometry, first).sqrt(), _scales(geometry, second).sqrt())
+    if isinstance(geometry, Curved):
+        antipodal_chords = None
+        if geometry.hadamard is not True:
+            antipodes = -geometry.to_sphere(second.codes)
+            antipodal_chords = separations.by_differences(geometry.to_sphere(first.codes), antipodes)
+        table = geometry.from_chord(table, antipodal_chords)
+    return scale * table if isinstance(scale, Tensor) else table
 
 
-def _may_have_antipodes(geometry: ConstantCurvature) -> bool:
-    return geometry.hadamard is not True
+def _scales(geometry: ConstantCurvature, points: Encoded) -> Tensor:
+    """s in chord² = sᵢ sⱼ ‖yᵢ − yⱼ‖², and NaN for an invalid point. As a factor, that reaches the other's gradient."""
+    _, scales = geometry.split(points.codes)
+    return torch.where(points.valid, scales.squeeze(-1), torch.nan)
 
 
-def _chords(geometry: ConstantCurvature, lengths: Tensor, unit: float, first: Encoded, second: Encoded) -> Tensor:
-    """√(sᵢ sⱼ) ‖yᵢ − yⱼ‖, and NaN for an invalid point. As a factor, that reaches the other's gradient too."""
-
-    def factors(points: Encoded) -> Tensor:
-        return torch.where(points.valid, geometry.split(points.codes)[1].squeeze(-1).sqrt(), torch.nan)
-
-    return lengths * (unit * factors(first)).unsqueeze(-1) * factors(second)
-
-
-def _arcs(
-    geometry: ConstantCurvature, scale: Tensor | float, chords: Tensor, antipodal_chords: Tensor | None
-) -> Tensor:
-    arcs = geometry.from_chord(chords, antipodal_chords) if isinstance(geometry, Curved) else chords
-    return scale * arcs if isinstance(scale, Tensor) else arcs
+def _times(table: Tensor, row_factors: Tensor, column_factors: Tensor) -> Tensor:
+    return table * row_factors.unsqueeze(-1) * column_factors
 
 
 def _without_diagonal(table: Tensor) -> Tensor:
@@ -161,7 +174,10 @@ def _by_pairs(ruler: Ruler, first: Encoded, second: Encoded, rows: Tensor, colum
 
 def _in_blocks(measure: Callable[[slice], Tensor], count: int, width: int, inputs: list[Tensor]) -> Tensor:
     """`measure` of `count` items of `width` coordinates each. The backward pass computes each block again."""
-    if not has_values(inputs[0]) or count * width <= BLOCK:
+    if torch.compiler.is_compiling() or count * width <= BLOCK:
+        return measure(slice(None))
+    if not has_values(inputs[0]):  # transforms cannot compute a block again
+        require_memory(distances.BYTES_PER_COORDINATE * count * width, inputs[0].device, "This table of distances")
         return measure(slice(None))
     size = max(BLOCK // width, 1)
     blocks = [slice(start, start + size) for start in range(0, count, size)]
