@@ -37,6 +37,16 @@ def test_whole_modules_keep_their_balls_and_still_run(stored, line):
     assert_equals(modules["BallDetector"].fit(points[:2]).radius, 0.2)
 
 
+def test_whole_modules_gain_what_was_added_since(stored):
+    modules, (_, points) = stored["modules"]["poincare"], place("poincare", [0.0, 0.5])
+    modules["BallClassifier"].calibrate(points[1:], [0], alpha=0.5)
+    assert modules["BallClassifier"].predict_set(points).int().tolist() == [[1, 0, 0], [1, 0, 1]]
+    modules["BallDetector"].calibrate(points[1:], alpha=0.5)
+    assert_equals(modules["BallDetector"](points), [0.5, 0])
+    with pytest.warns(RuntimeWarning, match="off the manifold"):
+        modules["RadiusLoss"](points + 1)
+
+
 def test_modules_keep_their_options(stored):
     loss, pool, unfitted = (stored["options"][name] for name in ("loss", "pool", "unfitted"))
     _, points = place("euclidean", [0.0, 0.4, 0.3, 1.0])

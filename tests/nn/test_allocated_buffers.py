@@ -1,6 +1,7 @@
 """`point_shape`, and the tools that copy into buffers or average them."""
 
 import math
+import pathlib
 
 import geoopt
 import pytest
@@ -94,6 +95,21 @@ def test_state_dicts_pass_between_modules_with_and_without_point_shape(saver, lo
     modules.load_state_dict(layers(allocated=saver).state_dict())
     assert_unfitted(modules)
     torch.testing.assert_close(modules.state_dict(), layers(allocated=loader).state_dict())
+
+
+@pytest.mark.parametrize("allocated", [False, True])
+def test_stored_state_dicts_of_both_versions_load(allocated):
+    # Version 2 was saved from fit(layers()) and layers(). Never save it again: add a file for each new version.
+    fixtures, modules = pathlib.Path(__file__).parents[1] / "fixtures", layers(allocated=allocated)
+    stored = torch.load(fixtures / "state_dict_version_2.pt")
+    modules.load_state_dict(stored["unfitted"])
+    assert_unfitted(modules)
+    modules.load_state_dict(stored["calibrated"])
+    assert_fitted(modules)
+    first = torch.nn.ModuleDict({"BallClassifier": modules.classifier})
+    assert not first.load_state_dict(torch.load(fixtures / "state_dict_version_1.pt"), strict=False).missing_keys
+    assert_equals(modules.classifier(place("poincare", 0.1)[1]), [0.1, -math.inf, -0.5])
+    assert modules.classifier.threshold == math.inf
 
 
 def test_a_state_dict_without_metadata_or_threshold_drops_the_calibration():

@@ -55,6 +55,16 @@ def test_a_calibrated_detector_scores_against_the_new_radius_until_a_refit(line)
     assert_equals(detector(query), 0.5 - 0.1)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_repeated_point_is_covered_in_a_batch_of_any_size(dtype):
+    manifold, points = place("poincare", torch.linspace(-3, 3, 40))
+    points, classifier = points.to(dtype), BallClassifier(manifold, num_classes=10)
+    classifier.fit(points[::2], torch.arange(20) % 10)
+    for point in points[1::2]:
+        classifier.calibrate(point[None], [0], alpha=0.5)
+        assert classifier.predict_set(point.expand(1000, 2))[:, 0].all()
+
+
 def test_the_centre_score_ignores_the_radii():
     query = column([4.9])
     assert_equals(two_classes()(query), [[-3.9, -3.1, -math.inf]])

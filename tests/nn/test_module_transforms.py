@@ -132,6 +132,14 @@ def test_the_module_exports_with_a_free_batch_size(sets, tmp_path):
     torch.testing.assert_close((ball.center, ball.radius), (expected.center, expected.radius))
 
 
+@pytest.mark.parametrize("num_classes", [None, 7])
+def test_a_loss_exports_with_a_free_batch_size(num_classes, sets):
+    loss, size = nn.SeparationLoss(num_classes=num_classes), {0: torch.export.Dim("size", min=2, max=100)}
+    exported = torch.export.export(loss, (sets[0], LABELS[0]), dynamic_shapes=(size, size)).module()
+    batch = sets[1, :5], LABELS[1, :5]
+    torch.testing.assert_close(exported(*batch), loss(*batch))
+
+
 def test_a_fitted_classifier_exports(sets):
     classifier = nn.BallClassifier(geoopt.PoincareBall(), num_classes=5)
     classifier.fit(sets[0], LABELS[0])

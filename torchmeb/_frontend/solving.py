@@ -101,8 +101,10 @@ def _solve(
     ball = _autograd.solve(problem, points, layout, radii, tensors)
     if is_complex:
         ball.center = torch.view_as_complex(ball.center.contiguous())
-    if len(batch) != 1:
-        ball = ball._map(lambda value: value.reshape((*batch, *value.shape[1:])))
+    if not batch:
+        ball = ball._map(lambda value: value.squeeze(0))
+    elif len(batch) > 1:
+        ball = ball._map(lambda value: value.unflatten(0, batch))
     if options.check:
         checking.report(ball, problem, points, layout, radii, tensors)
     return ball

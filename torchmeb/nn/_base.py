@@ -92,7 +92,9 @@ class BallModule(torch.nn.Module):
     def _solve_labels(self, points: Tensor, groups: Groups, manifold: Any, objective: bool = False) -> Ball:
         if groups.stray is not None:  # to drop such a point would hide the mistake
             points = select(~groups.stray.to(points.device), points, torch.nan)
-        return self._solve_groups(points, groups.index.to(points.device), manifold, len(groups.labels), objective)
+        return self._solve_groups(
+            points, groups.membership.to(points.device), manifold, groups.labels.shape[0], objective
+        )
 
     def _explain_nan(self, result: Tensor, points: Any, manifold: Any, used: Any = None, center: Any = None) -> None:
         """Warn if finite `points` made `result` NaN. `used` is their mask or index, and `center` a stored one."""

@@ -120,7 +120,7 @@ class BallClassifier(FittedModule):
             support, support_labels = self._own_labelled(support, support_labels)
             groups = self._labelling().by_class(support_labels, self._ranks(support))
             ball = self._solve_labels(support, groups, self.manifold)
-        self._explain_nan(ball.radius, support, self.manifold, groups.index)
+        self._explain_nan(ball.radius, support, self.manifold, groups.membership)
         logits = self._logits(points, ball.center, _radius_or_absent(ball))
         if is_readable(logits) and not ball.radius.isnan().any():
             self._explain_nan(logits, points, self.manifold)
@@ -141,10 +141,10 @@ class BallClassifier(FittedModule):
         with self._jointly(points):
             points, labels = self._own_labelled(points, labels)
             ranks = self._ranks(points)
-            index = self._labelling()._replace(check=True).by_class(labels, ranks).index.to(points.device)
+            index = self._labelling()._replace(check=True).by_class(labels, ranks).membership.to(points.device)
             counted = index >= 0
             logits = self(points[counted]).gather(-1, index[counted].unsqueeze(-1)).squeeze(-1)
-            threshold = conformal.threshold(-logits, alpha, ranks)
+            threshold = conformal.threshold(-logits, alpha, ranks, self.radius.nan_to_num(0, 0, 0).amax())
             if threshold.isinf():
                 raise ValueError(
                     f"Too many calibration points for alpha={alpha} belong to classes that have no ball, and that "

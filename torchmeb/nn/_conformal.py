@@ -8,13 +8,18 @@ import math
 import numbers
 from fractions import Fraction
 
+import torch
 from torch import Tensor
 
+from torchmeb._numerics.dtypes import epsilon
 from torchmeb._scale.ranks import Ranks
 
+ARITHMETIC = 32 * torch.finfo(torch.float64).eps
+"""How far one float64 distance may differ, relatively, from one batch to another."""
 
-def threshold(scores: Tensor, alpha: float, ranks: Ranks) -> Tensor:
-    """From `(n,)` held-out scores on each rank, of which a larger one fits worse."""
+
+def threshold(scores: Tensor, alpha: float, ranks: Ranks, radius: Tensor | float = 0.0) -> Tensor:
+    """From `(n,)` held-out scores on each rank: distances, less radii of at most `radius`."""
     level = _as_fraction(alpha)
     ranks.share("calibrate", alpha=level)
     scores = ranks.concatenate(scores)
@@ -30,7 +35,9 @@ def threshold(scores: Tensor, alpha: float, ranks: Ranks) -> Tensor:
             f"{invalid} of the {len(scores)} calibration points have the score NaN: they, or the fitted centres, "
             "are not finite or are off the manifold. Fit and calibrate on valid points."
         )
-    return scores.sort().values[math.ceil((len(scores) + 1) * (1 - level)) - 1]
+    quantile = scores.sort().values[math.ceil((len(scores) + 1) * (1 - level)) - 1]
+    # Where points repeat, many scores tie with the quantile. Rounding must not push them all past it.
+    return quantile + (2 * epsilon(scores) + ARITHMETIC) * (quantile.abs() + radius)
 
 
 def _as_fraction(alpha: float) -> Fraction:

@@ -65,7 +65,7 @@ class FittedModule(BallModule):
         if point_shape is not None:
             shape: Any = tuple(point_shape) if isinstance(point_shape, Sequence) else (point_shape,)
             ndim = point_ndim(self.manifold)
-            if len(shape) != ndim or not all(isinstance(size, numbers.Integral) and size > 0 for size in shape):
+            if len(shape) != ndim or not all(isinstance(size, numbers.Integral) and int(size) > 0 for size in shape):
                 raise ValueError(
                     f"point_shape must be the shape of one point, which on this manifold is {ndim} positive "
                     f"integer(s), not {point_shape!r}."

@@ -16,7 +16,7 @@ class Groups(NamedTuple):
 
     labels: Tensor
     """The label of each group, ascending."""
-    index: Tensor
+    membership: Tensor
     """The group of each point, or −1."""
     stray: Tensor | None = None
     """The points whose label is no class, where that could not raise. Each is in some group."""
@@ -81,7 +81,7 @@ class Labelling(NamedTuple):
     def find(self, labels: Tensor, groups: Groups) -> Tensor:
         """The group of each label, or −1 if it is ignored or has none."""
         known = groups.labels
-        place = torch.searchsorted(known, labels).clamp(max=len(known) - 1)
+        place = torch.searchsorted(known, labels).clamp(max=known.shape[0] - 1)
         return torch.where((known[place] == labels) & (labels != self.ignore_index), place, -1)
 
     def _by_value(self, labels: Tensor) -> Groups:

@@ -137,7 +137,7 @@ class RadiusLoss(_LabelLoss):
             loss = torch.where(listed >= 0, ball.radius[listed], 0)
         else:
             loss = reduce(ball.radius, is_present(ball), self.reduction)
-        self._explain_nan(loss, points, manifold, mask if labels is None else groups.index)
+        self._explain_nan(loss, points, manifold, mask if labels is None else groups.membership)
         return loss
 
 
@@ -205,7 +205,7 @@ class SeparationLoss(_LabelLoss):
             loss = torch.where((first >= 0) & (second >= 0), overlap[first, second], 0)
         else:
             loss = self._total_of_pairs(overlap, counted, ball)
-        self._explain_nan(loss, points, manifold, groups.index)
+        self._explain_nan(loss, points, manifold, groups.membership)
         return loss
 
 
@@ -277,7 +277,7 @@ class ContainmentLoss(_LabelLoss):
         if stray is not None:
             protrusion = torch.where(stray.any(-1).to(protrusion.device), torch.nan, protrusion)
         loss = protrusion if self.reduction == "none" else self._total_of_pairs(protrusion, counted, ball)
-        self._explain_nan(loss, points, manifold, groups.index)
+        self._explain_nan(loss, points, manifold, groups.membership)
         return loss
 
 
