@@ -304,7 +304,7 @@ KERNEL_CASES = [case for case in CASES if case.kernel]
 
 TORCH, GEODESIC = torchmeb.Exact(backend="torch"), torchmeb.Geodesic(steps=60)
 KINDS = ["hard", "nu", "radii", "geodesic"]
-KERNELS = {"numba": ["hard"]}
+KERNELS = {"numba": [*KINDS, "groups"]}
 """The kinds of call that each family of kernels takes whole, and "groups" if it takes those too."""
 BACKEND_ROWS = [(case, "torch") for case in KERNEL_CASES] + [(case, "auto") for case in CASES]
 """Where a kernel applies "auto" chooses it, so there the other back ends have rows of their own."""

@@ -61,7 +61,7 @@ def test_each_back_end_survives_each_kind(backend, kind):
         )
         assert counts["sets"] == count
         assert not [fault for fault in BROKEN_PROMISES if counts[fault]]
-        assert kind != "hard" or not counts["refused"]
+        assert not counts["refused"]
 
 
 def test_the_plan_holds_the_sets_asked_for_and_follows_its_seed():

@@ -122,9 +122,9 @@ def test_a_ball_is_a_pytree():
         ({"nu": 0.5, "radii": [0, 0]}, ValueError, "nu cannot be combined with radii"),
         ({"nu": 0.5, "solver": Geodesic()}, ValueError, "nu cannot be combined with Geodesic"),
         (
-            {"nu": 0.5, "solver": Exact(backend="cpu")},
+            {"solver": Geodesic(step_size=abs, backend="cpu")},
             ValueError,
-            'backend="cpu" cannot be combined with this call: it .* nu',
+            'backend="cpu" cannot be combined with this call: it cannot call a function',
         ),
         (
             {"manifold": HalfPlane(), "solver": Exact()},

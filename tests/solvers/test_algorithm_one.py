@@ -102,7 +102,7 @@ def test_each_set_stops_at_its_own_tolerance(case):
 
 def test_a_missed_tolerance_warns_and_keeps_a_true_gap():
     points = POINCARE.sample(20)
-    with pytest.warns(BallWarning, match="STEP_LIMIT.*Raise steps"):
+    with pytest.warns(BallWarning, match="STEP_LIMIT.*raise steps"):
         ball = enclosing_ball(points, POINCARE.manifold(), solver=Geodesic(10, tol=1e-9))
     assert (ball.status, ball.steps) == (Status.STEP_LIMIT, 10)
     assert ball.radius - ball.gap <= POINCARE.optimum(points) <= ball.radius

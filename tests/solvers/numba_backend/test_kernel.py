@@ -2,6 +2,8 @@
 
 import concurrent.futures
 import os
+import pathlib
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,8 +14,10 @@ import pytest
 import torch
 from geometries import KERNEL_CASES, TORCH, label, randn
 
+import torchmeb
 from torchmeb import Status, enclosing_ball
-from torchmeb.solvers.numba import kernel
+from torchmeb.solvers.numba.hard import solve as kernel
+from torchmeb.solvers.numba.sets import DECLINED, Balls
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 
@@ -97,7 +101,7 @@ def test_a_later_process_uses_the_cache():
     enclosing_ball(randn(5, 2))
     code = (
         "import sys, torchmeb; print('numba' in sys.modules); torchmeb.enclosing_ball([[0.0], [1.0]]);"
-        "from torchmeb.solvers.numba.kernel import solve_sets; print(len(solve_sets.stats.cache_misses))"
+        "from torchmeb.solvers.numba.hard.solve import solve_sets; print(len(solve_sets.stats.cache_misses))"
     )
     assert run_python(code).split() == ["False", "0"]
 
@@ -115,16 +119,48 @@ def test_ctrl_c_stops_a_long_solve(monkeypatch, request):
     statuses, solve_sets = [], kernel.solve_sets
 
     def interrupt_once_started(queue):
-        while queue[0] == 0:
+        while queue.next_item[0] == 0:
             time.sleep(0.01)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     def interrupted(*values):
         threading.Thread(target=interrupt_once_started, args=values[-1:], daemon=True).start()
         solve_sets(*values)
-        statuses.append(values[-2][-1].item())
+        statuses.append(next(value for value in values if isinstance(value, Balls)).statuses.item())
+        return 1
 
     monkeypatch.setattr(kernel, "solve_sets", interrupted)
     with pytest.raises(KeyboardInterrupt):
         enclosing_ball(torch.nn.functional.normalize(randn(5000, 2000), dim=-1))
-    assert statuses == [kernel.UNSOLVED]
+    assert statuses == [DECLINED]
+
+
+def test_a_thread_may_go_on_after_the_main_one_has_ended():
+    code = """
+import threading, torch, torchmeb
+torch.set_num_threads(2)
+points = torch.tensor([[0.0, 0.0], [6.0, 8.0]], dtype=torch.float64).repeat(2000, 50, 1)
+torchmeb.enclosing_ball(points)
+def work():
+    threading.main_thread().join()
+    torch.set_num_threads(2)
+    print(torchmeb.enclosing_ball(points).radius.mean().item())
+threading.Thread(target=work).start()
+"""
+    assert float(run_python(code)) == pytest.approx(5)
+
+
+def test_a_change_in_any_file_of_the_kernels_retires_the_cache(tmp_path):
+    folder = shutil.copytree(
+        pathlib.Path(torchmeb.__file__).parent, tmp_path / "torchmeb", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    kernels = folder / "solvers" / "numba"
+    (kernels / "inner.py").write_text("from .jit import stage\n@stage()\ndef inner():\n    return 1\n")
+    (kernels / "outer.py").write_text(
+        "from .jit import kernel\nfrom .inner import inner\n@kernel\ndef outer():\n    return inner()\n"
+    )
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r});"
+    code += "from torchmeb.solvers.numba.outer import outer; print(outer())"
+    assert run_python(code).strip() == "1"
+    (kernels / "inner.py").write_text("from .jit import stage\n@stage()\ndef inner():\n    return 22\n")
+    assert run_python(code).strip() == "22"

@@ -1,6 +1,8 @@
-"""Exact hard balls at constant curvature, compiled by Numba. It reads either dtype and computes in float64."""
+"""A batch of tensors as the arrays that the kernels take, and how threads share it."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,80 +10,94 @@ from torch import Tensor
 
 from torchmeb._numerics.dtypes import result_dtype
 from torchmeb._numerics.memory import require_memory
-from torchmeb.ball import Ball, Status
-from torchmeb.geometry.base import Geometry, membership_tolerance
-from torchmeb.geometry.euclidean import Euclidean
-from torchmeb.geometry.lorentz import Lorentz
+from torchmeb.geometry.base import Geometry, Model
+from torchmeb.geometry.constant_curvature import ConstantCurvature
 from torchmeb.geometry.scaled import unscaled
-from torchmeb.geometry.sphere import Sphere
-from torchmeb.geometry.stereographic import Stereographic
-from torchmeb.solvers.numba import batches, jit, kernel
-from torchmeb.solvers.options import Exact
+from torchmeb.solvers.numba import threads
+from torchmeb.solvers.numba.sets import Points
+from torchmeb.solvers.numba.space import EPS, LORENTZ, STEREOGRAPHIC, Space
+from torchmeb.solvers.problem import Batch, Problem
+
+WORK_PER_THREAD = 2**15
+"""In coordinates read by a hard ball. Less than this does not pay for waking a thread."""
+WORK_PER_CHUNK = 2**12
+LONG_CALL = 10**9
+"""Operations after which the caller must be free to notice Ctrl-C."""
+
+_NO_MASK = np.empty(0, np.bool_)
+_NO_RADII = np.empty(0)
 
 
-def solve(geometry: Geometry, points: Tensor, mask: Tensor | None, solver: Exact) -> tuple[Ball | None, Tensor | None]:
-    """The balls, and the positions of any sets left to the tensor path. A broken manifold gets no balls."""
-    model, scale = unscaled(geometry)
-    assert isinstance(model, Euclidean | Sphere | Stereographic)
-    dtype, array = result_dtype(points.dtype), _as_array(points)
-    present = np.empty((len(points), 0), np.bool_) if mask is None else mask.contiguous().numpy()
-    space = _space(model, scale, array)
-    usable = 0 < space.scale < math.inf and math.isfinite(space.curvature)
-    if not usable or (space.kind == jit.LORENTZ and space.curvature >= 0):
-        return None, None
-    # In half precision a point is too far off these two manifolds to be returned as a centre.
-    verbatim = dtype == points.dtype or space.kind in (jit.FLAT, jit.STEREOGRAPHIC)
-    out, unusual = batches.solve(space, array, present, solver, verbatim)
-    ball = Ball(*map(torch.from_numpy, (out[0].reshape(-1, *geometry.shape), *out[1:])))
+class Arrays(NamedTuple):
+    space: Space
+    points: Points
+    offsets: np.ndarray
+    largest: int
+    """The most points in one set."""
 
-    if isinstance(model, Sphere) and model.projector is not None:
-        outside = ~model.contains(points.double())
-        ball.status[(outside if mask is None else outside & mask).any(-1)], unusual = kernel.UNSOLVED, True
-    if not unusual:
-        return ball, None
-    ball.center[ball.status == Status.EMPTY] = geometry.origin(ball.center.double()).to(dtype)
-    unsolved = (ball.status == kernel.UNSOLVED).nonzero().squeeze(-1)
-    return ball, unsolved if len(unsolved) else None
+    @property
+    def sets(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def is_usable(self) -> bool:
+        """False for a manifold whose own parameters are invalid."""
+        space = self.space
+        return 0 < space.unit < math.inf and -math.inf < space.curvature < (0 if space.model == LORENTZ else math.inf)
+
+    def run(self, work: Callable[[threads.Queue], int], effort: int, workspace_bytes: int) -> int:
+        """The sum of `work` over threads. `effort` compares its cost for each coordinate with a hard ball's."""
+        size = self.points.rows.size * effort
+        count = max(min(torch.get_num_threads(), self.sets, size // WORK_PER_THREAD), 1)
+        require_memory(count * workspace_bytes, _CPU, f"The workspace for a set of {self.largest:,} points")
+        chunk = max(WORK_PER_CHUNK * self.sets // size, 1)
+        long = size * min(self.largest, self.space.width) > LONG_CALL
+        return sum(threads.run(work, self.sets, chunk, count, long))
 
 
-def pull_back(
-    geometry: Geometry,
-    points: Tensor,
-    weights: Tensor,
-    status: Tensor,
-    center_gradient: Tensor | None,
-    radius_gradient: Tensor | None,
-) -> tuple[Tensor, list[tuple[Tensor | float, float]]] | None:
-    """The points' gradient, and the curvature and the scale each with its own. None is for the tensor path."""
-    model, scale = unscaled(geometry)
-    assert isinstance(model, Euclidean | Sphere | Stereographic)
-    array = _as_array(points)
-    by_center = np.empty((len(array), 0), array.dtype)
-    if center_gradient is not None:
-        by_center = center_gradient.detach().contiguous().numpy().reshape(len(array), -1)
-    by_radius = (
-        np.zeros(len(array), array.dtype) if radius_gradient is None else radius_gradient.detach().contiguous().numpy()
+_CPU = torch.device("cpu")
+
+
+def as_arrays(problem: Problem, batch: Batch, geometry: Geometry, weights: Tensor | None = None) -> Arrays:
+    """Without `weights`, there is room for them."""
+    dtype = result_dtype(batch.points.dtype)
+    if dtype != batch.points.dtype or not batch.points.is_contiguous():
+        require_memory(batch.points.numel() * dtype.itemsize, _CPU, "A contiguous copy of the points")
+    sets, n = batch.points.shape[:2]
+    rows = as_array(batch.points, dtype).reshape(sets * n, -1)
+    points = Points(
+        rows,
+        np.empty(len(rows), rows.dtype) if weights is None else as_array(weights, dtype).reshape(-1),
+        _NO_MASK if batch.mask is None else as_array(batch.mask, torch.bool).reshape(-1),
+        _NO_RADII if batch.radii is None else as_array(batch.radii, torch.float64).reshape(-1),
+        batch.mask is not None,
+        batch.radii is not None,
     )
-    solved = (array, weights.contiguous().numpy(), status.contiguous().numpy(), by_center, by_radius)
-    out = batches.pull_back(_space(model, scale, array), solved)
-    if out is None:
-        return None
-    gradient = torch.from_numpy(out[0].reshape(points.shape)).to(points.dtype)
-    return gradient, list(zip([model.curvature, scale], out[1].sum(0).tolist(), strict=True))
+    space = _space(problem, geometry, rows)
+    if batch.offsets is None:
+        return Arrays(space, points, np.arange(0, len(rows) + 1, n), n)
+    offsets = batch.offsets.numpy()
+    return Arrays(space, points, offsets, max(int((offsets[1:] - offsets[:-1]).max()), 1))
 
 
-def _as_array(points: Tensor) -> np.ndarray:
-    dtype = result_dtype(points.dtype)
-    if dtype != points.dtype or not points.is_contiguous():
-        require_memory(points.numel() * dtype.itemsize, points.device, "A contiguous copy of the points")
-    return points.detach().to(dtype).contiguous().numpy().reshape(*points.shape[:2], -1)
+def as_array(values: Tensor, dtype: torch.dtype) -> np.ndarray:
+    return values.to(dtype).contiguous().numpy(force=True)
 
 
-def _space(model: Euclidean | Sphere | Stereographic, scale: Tensor | float, points: np.ndarray) -> jit.Space:
-    kinds = {Euclidean: jit.FLAT, Sphere: jit.SPHERE, Lorentz: jit.LORENTZ}
-    kind = kinds.get(type(model), jit.STEREOGRAPHIC)
+def curvature_and_unit(geometry: Geometry) -> tuple[Tensor | float, Tensor | float]:
+    model, unit = unscaled(geometry)
+    assert isinstance(model, ConstantCurvature)
+    return model.curvature, unit
+
+
+def _space(problem: Problem, geometry: Geometry, rows: np.ndarray) -> Space:
+    assert problem.model is not None
+    model = LORENTZ if problem.model == Model.SPATIAL else int(problem.model)
+    lead = int(problem.model == Model.LORENTZ)
+    width = rows.shape[1] - lead
+    # A sum of squares, in any order, is within width/2 epsilons. A chord is its root.
+    error = (8 + width / 4) * EPS
     # float32 results leave float64 so many spare digits that compensation is needed only much further out.
-    floor = 1 / 16 if points.dtype == np.float64 else 1e-4
-    error = (8 + points.shape[-1] / 16) * jit.EPS / (floor if kind == jit.STEREOGRAPHIC else 1)
-    curvature, scale = (value.item() if isinstance(value, Tensor) else value for value in (model.curvature, scale))
-    return jit.Space(kind, curvature, scale, membership_tolerance(model.precision), floor, error)
+    floor = 1e-4 if rows.dtype == np.float32 else 1 / 16 if width <= 256 else 1 / 2
+    curvature, unit = (value.item() if isinstance(value, Tensor) else value for value in curvature_and_unit(geometry))
+    return Space(model, curvature, unit, width, lead, floor, error / floor if model == STEREOGRAPHIC else error)

@@ -1,106 +1,99 @@
-"""One pass over a set: validate its points, find the furthest, and keep the best candidates for the support.
-
-A point x has coordinates y = factor·x and a scale s, as in `geometry.constant_curvature`.
-"""
+"""One pass over a set: validate its points, find the furthest, and keep the best candidates for the support."""
 
 import math
 
 import numpy as np
 
-from torchmeb.solvers.numba.jit import BLOCK, EPS, FLAT, LORENTZ, SPHERE, STEREOGRAPHIC, ZERO, Array, Space, jit
-from torchmeb.solvers.numba.pivoting import argmax
+from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.sets import Points
+from torchmeb.solvers.numba.space import FLAT, Center, Space, arc, conformal, encoding_error
+from torchmeb.solvers.numba.views import Table, Vector, bits, record
 
-GRID = 2.0**25
-FACTORS, SCALES, SQUARES, CENTER_FACTOR, CENTER_SCALE = range(5)
-"""The rows of the `block` workspace."""
-
-
-@jit(reorder=True)
-def _split_square(row: Array, unit: float) -> tuple[float, float]:
-    """‖unit·row‖² as an exact head and a small tail."""
-    head = tail = 0.0
-    for k in range(len(row)):
-        value = unit * row[k]
-        coarse = np.rint(value * GRID) * (1 / GRID)
-        head += coarse * coarse
-        tail += (value - coarse) * (value + coarse)
-    return head, tail
+BLOCK = 1024
+"""Points per block of a scan: few enough that a block's values stay in the first-level cache."""
 
 
-@jit(inline=False)
-def _margin(row: Array, curvature: float, unit: float) -> float:
-    """1 + κ‖y‖² with half a mantissa to spare: the first of the two splits in `geometry.stereographic`."""
-    square, tail = _split_square(row, unit)
-    curvature /= unit * unit
-    curvature_head, square_head = np.rint(curvature * GRID) * (1 / GRID), np.rint(square * GRID) * (1 / GRID)
-    rest = curvature_head * (square - square_head) + (curvature - curvature_head) * square
-    return (1 + curvature_head * square_head) + (rest + curvature * tail)
+@record
+class Scan:
+    """A point's *square* is s‖y − centre‖²: its squared chord, but for the centre's own scale."""
+
+    factors: Vector
+    scales: Vector
+    squares: Vector
+    """These three are of the current block."""
+    candidates: Vector
+    """Positions in the set."""
+    candidate_squares: Vector
+    keep: int = 0
+    """The most candidates to find."""
+    found: int = 0
+    threshold: float = 0.0
+    """Only a square above it makes a candidate."""
+    largest: float = 0.0
+    """The largest square, or the first threshold. NaN if any square is not finite."""
+    prepared: bool = False
+    """Whether `factors` and `scales` are those of the set's first block."""
 
 
-@jit(reorder=True, inline=False)
-def conformal(space: Space, points: Array, factors: Array, scales: Array) -> None:
-    """Each point's factor and scale. The scale is NaN for a point that the kernel should not judge."""
-    count, skip = len(points), 1 if space.kind == LORENTZ else 0
-    for i in range(count):
-        row, square = points[i, skip:], 0.0
-        for k in range(len(row)):
-            square += np.float64(row[k]) * np.float64(row[k])
-        scales[i] = square
-    if space.kind == SPHERE:
+def scan_workspace(most: int) -> Scan:
+    factors, scales, squares = np.ones((3, BLOCK))  # flat space leaves the ones alone
+    room = 2 * most + BLOCK + 1
+    return Scan(factors, scales, squares, np.empty(room, np.int64), np.empty(room))
+
+
+@stage(reorder=True)
+def fill_squares(
+    space: Space, rows: Table, count: int, center: Vector, factors: Vector, scales: Vector, squares: Vector
+) -> None:
+    """Short rows are vectorised across the points, and the others along their coordinates."""
+    width = space.width
+    flat = rows[0]
+    if width == 2 and space.lead == 0:
         for i in range(count):
-            length = math.sqrt(scales[i])
-            factors[i], scales[i] = 1 / length, 1.0 if abs(length - 1) <= space.tolerance else math.nan
-    elif space.kind == LORENTZ:
-        root = math.sqrt(-space.curvature)
+            x = factors[i] * flat[2 * i] - center[0]
+            y = factors[i] * flat[2 * i + 1] - center[1]
+            squares[i] = scales[i] * (x * x + y * y)
+    elif width == 3 and space.lead == 0:
         for i in range(count):
-            height = math.sqrt(1 - space.curvature * scales[i])
-            valid = abs(points[i, 0] * root - height) <= space.tolerance * height
-            factors[i], scales[i] = 1 / (1 + height), 1 + height if valid else math.nan
-    else:
-        unit = 0.0
-        for i in range(count):
-            margin = 1 + space.curvature * scales[i]
-            if margin < space.margin_floor:
-                if unit == 0:
-                    unit = 2.0 ** np.ceil(math.log2(-space.curvature) / 2 - 0.5)
-                margin = _margin(points[i], space.curvature, unit)
-            scales[i] = 2 / margin if 1e-7 < margin < 1e100 else math.nan
-
-
-@jit(reorder=True)
-def _squares(points: Array, skip: int, center: Array, factors: Array, scales: Array, squares: Array) -> None:
-    """s ‖y − center‖² for each point. Short rows are vectorised across the points instead of along them."""
-    count, width = points.shape
-    if width == 2 and skip == 0:
-        x, y = center[0], center[1]
-        for i in range(count):
-            first, second = factors[i] * points[i, 0] - x, factors[i] * points[i, 1] - y
-            squares[i] = scales[i] * (first * first + second * second)
-    elif width == 3 and skip == 0:
-        x, y, z = center[0], center[1], center[2]
-        for i in range(count):
-            first, second = factors[i] * points[i, 0] - x, factors[i] * points[i, 1] - y
-            third = factors[i] * points[i, 2] - z
-            squares[i] = scales[i] * (first * first + second * second + third * third)
+            x = factors[i] * flat[3 * i] - center[0]
+            y = factors[i] * flat[3 * i + 1] - center[1]
+            z = factors[i] * flat[3 * i + 2] - center[2]
+            squares[i] = scales[i] * (x * x + y * y + z * z)
     else:
         # Four distant rows at a time keep more reads from memory in flight. The last may be done twice.
-        quarter, last = (count + 3) // 4, count - 1
-        for h in range(quarter):
-            i, j, m = min(h + quarter, last), min(h + 2 * quarter, last), min(h + 3 * quarter, last)
-            a, b, c, d = points[h, skip:], points[i, skip:], points[j, skip:], points[m, skip:]
-            w, x, y, z = factors[h], factors[i], factors[j], factors[m]
-            p = q = r = s = 0.0
-            for k in range(len(a)):
-                p += (w * a[k] - center[k]) ** 2
-                q += (x * b[k] - center[k]) ** 2
-                r += (y * c[k] - center[k]) ** 2
-                s += (z * d[k] - center[k]) ** 2
-            squares[h], squares[i] = scales[h] * p, scales[i] * q
-            squares[j], squares[m] = scales[j] * r, scales[m] * s
+        quarter = (count + 3) // 4
+        for a in range(quarter):
+            b = min(a + quarter, count - 1)
+            c = min(b + quarter, count - 1)
+            d = min(c + quarter, count - 1)
+            sum_a = sum_b = sum_c = sum_d = 0.0
+            for k in range(width):
+                column = k + space.lead
+                sum_a += (factors[a] * rows[a, column] - center[k]) ** 2
+                sum_b += (factors[b] * rows[b, column] - center[k]) ** 2
+                sum_c += (factors[c] * rows[c, column] - center[k]) ** 2
+                sum_d += (factors[d] * rows[d, column] - center[k]) ** 2
+            squares[a] = scales[a] * sum_a
+            squares[b] = scales[b] * sum_b
+            squares[c] = scales[c] * sum_c
+            squares[d] = scales[d] * sum_d
 
 
-@jit()
-def _count_above(values: Array, count: int, threshold: float) -> int:
+@stage()
+def argmax(values: Vector, count: int) -> int:
+    """The first largest, if it is not negative. The bits order such values as integers, which vectorises."""
+    integers = bits(values)
+    largest = 0
+    for i in range(count):
+        largest = max(largest, integers[i])
+    for i in range(count):
+        if integers[i] == largest:
+            return i
+    return 0
+
+
+@stage()
+def _count_above(values: Vector, count: int, threshold: float) -> int:
     """NaN counts."""
     within = 0
     for i in range(count):
@@ -108,125 +101,85 @@ def _count_above(values: Array, count: int, threshold: float) -> int:
     return count - within
 
 
-@jit(inline=False)
-def _prune(values: Array, places: Array, count: int, keep: int, low: float, high: float) -> tuple[int, float]:
-    """Keep about the `keep` largest values, all in (low, high], by bisection. Gives their count and threshold."""
+@stage(inline=True)
+def _prune(scan: Scan) -> None:
+    """Raise the threshold by bisection, until from three quarters of `keep` to all of it are left."""
+    squares = scan.candidate_squares
+    low = scan.threshold
+    high = scan.largest
     above = 0
     for _ in range(64):
         middle = math.sqrt(low) * math.sqrt(high) if low > 0 else high / 4
-        if 4 * above >= 3 * keep or not low < middle < high:
+        if 4 * above >= 3 * scan.keep or not low < middle < high:
             break
-        found = _count_above(values, count, middle)
-        if found > keep:
+        count = _count_above(squares, scan.found, middle)
+        if count > scan.keep:
             low = middle
         else:
-            high, above = middle, found
-    ties, kept = keep - above if 4 * above < 3 * keep else 0, 0
-    for i in range(count):
-        value = values[i]
-        values[kept], places[kept] = value, places[i]
-        if ties > 0 and low < value <= high:
-            kept, ties = kept + 1, ties - 1
-        else:
-            kept += value > high
-    return kept, high
+            high = middle
+            above = count
+    ties = scan.keep - above if 4 * above < 3 * scan.keep else 0
+    kept = 0
+    for i in range(scan.found):
+        square = squares[kept] = squares[i]
+        scan.candidates[kept] = scan.candidates[i]
+        is_tie = ties > 0 and low < square <= high
+        ties -= is_tie
+        kept += is_tie | (square > high)
+    scan.found = kept
+    scan.threshold = high
 
 
-@jit()
-def scan(
-    space: Space,
-    points: Array,
-    mask: Array,
-    marks: Array,
-    center: Array,
-    threshold: float,
-    keep: int,
-    block: Array,
-    values: Array,
-    places: Array,
-    prepared: bool,
-) -> tuple[int, float]:
-    """Put in `places` the furthest unmarked points with s ‖y − center‖² above `threshold`, at most `keep`.
+@stage(inline=True)
+def _collect(points: Points, scan: Scan, start: int, size: int) -> None:
+    """Add the block's candidates. Points with a weight are in the pool already."""
+    squares = scan.candidate_squares
+    candidates = scan.candidates
+    threshold = scan.threshold
+    end = found = scan.found
+    for i in range(size):  # without a branch, which would be hard to predict
+        square = squares[end] = scan.squares[i]
+        candidates[end] = start + i
+        end += not square <= threshold
+    largest = scan.largest
+    for i in range(found, end):
+        square = squares[found] = squares[i]
+        place = candidates[found] = candidates[i]
+        if not square < math.inf:
+            largest = math.nan
+            break
+        largest = max(largest, square)
+        found += points.weights[place] == 0
+    scan.largest = largest
+    scan.found = found
 
-    Gives their count, and the largest such square or the threshold; NaN if any square is not finite.
-    An empty mask is all True. `prepared` says that `block` holds the factors and scales of the first block.
-    """
-    factors, scales, squares = block[FACTORS], block[SCALES], block[SQUARES]
-    count, largest = ZERO, threshold
-    for start in range(0, len(points), BLOCK):
-        part = points[start : start + BLOCK]
-        size = len(part)
-        if space.kind != FLAT and not (prepared and start == 0):
-            conformal(space, part, factors, scales)
-        _squares(part, 1 if space.kind == LORENTZ else 0, center, factors, scales, squares)
-        if len(mask):
-            present = mask[start : start + size]
+
+@stage()
+def scan_set(space: Space, points: Points, center: Center, scan: Scan, threshold: float) -> None:
+    """Find the furthest candidates with a square above `threshold`."""
+    squares = scan.squares
+    scan.found = 0
+    scan.threshold = scan.largest = threshold
+    for start in range(0, points.size, BLOCK):
+        size = min(points.size - start, BLOCK)
+        if space.model != FLAT and not scan.prepared:
+            conformal(space, points.rows[start:], size, scan.factors, scan.scales)
+        scan.prepared = size == points.size
+        fill_squares(space, points.rows[start:], size, center.coordinates, scan.factors, scan.scales, squares)
+        if points.has_mask:
+            mask = points.mask[start:]
             for i in range(size):
-                squares[i] = squares[i] if present[i] else -math.inf
-        if keep == 0:
-            if _count_above(squares, size, 1e300):
-                return 0, math.nan
-            largest = max(largest, squares[argmax(squares, size)])
-        if keep == 0 or _count_above(squares, size, threshold) == 0:
-            continue
-        end = count
-        for i in range(size):
-            values[end], places[end] = squares[i], start + i
-            end += not squares[i] <= threshold
-        for i in range(count, end):
-            value, place = values[i], places[i]
-            if not value < math.inf:
-                return 0, math.nan
-            largest = max(largest, value)
-            values[count], places[count] = value, place
-            count += len(marks) == 0 or marks[place] == 0
-        if count > 2 * keep:
-            count, threshold = _prune(values, places, count, keep, threshold, largest)
-    if count > keep:
-        count, threshold = _prune(values, places, count, keep, threshold, largest)
-    return count, largest
+                squares[i] = squares[i] if mask[i] else -math.inf
+        if _count_above(squares, size, scan.threshold):
+            _collect(points, scan, start, size)
+        if math.isnan(scan.largest):
+            return
+        if scan.found > (scan.keep if start + size == points.size else 2 * scan.keep):
+            _prune(scan)
 
 
-@jit()
-def arc(curvature: float, sine: float) -> float:
-    """The length r with sin(√κ r)/√κ = sine."""
-    angle = math.sqrt(abs(curvature)) * sine
-    if angle < 1e-8:
-        return sine
-    return sine * ((math.asinh(angle) if curvature < 0 else math.asin(min(angle, 1.0))) / angle)
-
-
-@jit(entry=True)
-def measure(
-    space: Space,
-    points: Array,
-    mask: Array,
-    marks: Array,
-    rounded: Array,
-    inner: float,
-    keep: int,
-    center: Array,
-    block: Array,
-    values: Array,
-    places: Array,
-    prepared: bool,
-) -> tuple[int, float, float]:
-    """Scan from the `(1, width)` rounded centre for points whose squared chord exceeds `inner`.
-
-    Gives the count of candidates, the radius rounded up, and the absolute part of its allowance.
-    """
-    skip, factor, scale = 1 if space.kind == LORENTZ else 0, 1.0, 1.0
-    if space.kind != FLAT:
-        conformal(space, rounded, block[CENTER_FACTOR], block[CENTER_SCALE])
-        factor, scale = block[CENTER_FACTOR, 0], block[CENTER_SCALE, 0]
-    square = 0.0
-    for k in range(rounded.shape[1] - skip):
-        center[k] = factor * rounded[0, k + skip]
-        square += center[k] * center[k]
-    count, largest = scan(space, points, mask, marks, center, inner / scale, keep, block, values, places, prepared)
-    # Only these two models round their coordinates on the way in.
-    moved = 0.0 if space.kind == FLAT or space.kind == STEREOGRAPHIC else 6 * EPS * scale * math.sqrt(square)
-    if 16 * moved * moved * -space.curvature > 1:
-        return 0, math.nan, moved
-    radius = 2 * arc(space.curvature, math.sqrt(scale * largest) / 2)
-    return count, radius * (1 + space.relative_error) + moved, moved
+@stage()
+def scanned_radius(space: Space, center: Center, scan: Scan) -> float:
+    """The largest distance of the last scan, rounded up."""
+    radius = 2 * arc(space.curvature, math.sqrt(center.scale * scan.largest) / 2)
+    return space.unit * (radius * (1 + space.relative_error) + encoding_error(space, center))

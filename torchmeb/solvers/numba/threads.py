@@ -1,60 +1,77 @@
-"""Threads for the kernel.
+"""Threads for the kernels.
 
-Numba's own pools abort in a forked child or when two threads call at once, depending on the platform. The kernel
-releases the GIL, so plain threads do the job and have neither fault.
+Numba's own pools abort in a forked child or when two threads call at once, depending on the platform. The kernels
+release the GIL, so plain threads do the job and have neither fault.
 """
 
 import concurrent.futures
+import contextlib
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
-import numba
 import numpy as np
 
-from torchmeb.solvers.numba.jit import STOP, Array, jit
+from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.views import Vector, fetch_add, record
+
+Result = TypeVar("Result")
 
 
-@functools.cache
-def _pool() -> concurrent.futures.ThreadPoolExecutor:
-    return concurrent.futures.ThreadPoolExecutor(max(os.cpu_count() or 1, 4), thread_name_prefix="torchmeb")
+@record
+class Queue:
+    """Hands out the items from 0 to `total`. Each thread has its own copy, and they share the two arrays."""
+
+    next_item: Vector
+    stop: Vector
+    """Not zero once the caller has been interrupted."""
+    total: int
+    chunk: int
+    """How many items a thread takes at a time."""
+    item: int = 0
+    chunk_end: int = 0
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # the child has none of the parent's threads
+@stage()
+def advance(queue: Queue) -> bool:
+    """Move `queue.item` to this thread's next item, if there is one."""
+    queue.item += 1
+    if queue.item >= queue.chunk_end:
+        queue.item = fetch_add(queue.next_item, queue.chunk)
+        queue.chunk_end = min(queue.item + queue.chunk, queue.total)
+    return queue.item < queue.chunk_end and queue.stop[0] == 0
 
 
-def run(work: Callable[[np.ndarray], Any], count: int, long: bool) -> list[Any]:
-    """The results of `work(queue)` on up to `count` threads, which take their items from it with `claim`.
+def run(work: Callable[[Queue], Result], total: int, chunk: int, threads: int, long: bool) -> list[Result]:
+    """The results of `work` on up to so many `threads`.
 
-    The caller is one of the threads, unless the work may take `long`: then it only waits, and so notices Ctrl-C.
+    The caller is one of them, unless the work may take `long`: then it only waits, and so notices Ctrl-C.
     """
-    queue = np.zeros(2, dtype=np.int64)
+    queue = Queue(np.zeros(1, np.int64), np.zeros(1, np.int64), total, chunk)
+    if threads == 1 and not long:
+        return [work(queue)]
     futures = []
     try:
-        for _ in range(count if long else count - 1):
-            futures.append(_pool().submit(work, queue))
-        results = [] if long else [work(queue)]
-        # Once the caller has run out of items, a thread that has not started has nothing to do.
-        return results + [future.result() for future in futures if long or not future.cancel()]
+        # Once the main thread has ended, an executor takes no more work. Other threads then do their own.
+        with contextlib.suppress(RuntimeError):
+            for _ in range(threads if long else threads - 1):
+                futures.append(_executor().submit(work, queue))
+        if long and futures:
+            return [future.result() for future in futures]
+        own = work(queue)
+        # The items have run out, so a thread that has not started has nothing to do.
+        return [own, *[future.result() for future in futures if not future.cancel()]]
     except BaseException:
-        queue[STOP] = 1
+        queue.stop[0] = 1
         concurrent.futures.wait([future for future in futures if not future.cancel()])
         raise
 
 
-@numba.extending.intrinsic
-def _fetch_add(typing_context: Any, array: Any, amount: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", first, arguments[1], "monotonic")
-
-    return numba.int64(array, numba.int64), generate
+@functools.cache
+def _executor() -> "concurrent.futures.ThreadPoolExecutor":
+    return concurrent.futures.ThreadPoolExecutor(max(os.cpu_count() or 1, 4), thread_name_prefix="torchmeb")
 
 
-@jit()
-def claim(queue: Array, chunk: int, total: int) -> tuple[int, int]:
-    """The next range of items, which is empty at the end. Taking it without the GIL spares the threads a wait."""
-    first: int = _fetch_add(queue, chunk)  # type: ignore[call-arg]
-    return first, first if queue[STOP] else min(first + chunk, total)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_executor.cache_clear)  # the child has none of the parent's threads

@@ -1,0 +1,99 @@
+"""Choose the kernel for a pull-back, run it, and turn its arrays into `Gradients`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmeb._numerics.dtypes import result_dtype
+from torchmeb._numerics.modes import autograd_on
+from torchmeb.ball import Status
+from torchmeb.solvers.backend import Attempt, Gradients, Solved
+from torchmeb.solvers.numba.arrays import Arrays, as_array, as_arrays, curvature_and_unit
+from torchmeb.solvers.numba.chain_rule import Incoming, Outgoing
+from torchmeb.solvers.numba.forward import solve_arrays
+from torchmeb.solvers.numba.hard import pull_back as hard
+from torchmeb.solvers.numba.sets import DECLINED, INVALID, OK, new_balls
+from torchmeb.solvers.numba.tangent import pull_back as tangent
+from torchmeb.solvers.numba.threads import Queue
+from torchmeb.solvers.options import Exact, Geodesic
+from torchmeb.solvers.problem import Batch, Problem
+
+
+def pull_back(problem: Problem, batch: Batch, solved: Solved, learnable: bool) -> Attempt[Gradients]:
+    arrays = as_arrays(problem, batch, problem.geometry(batch, torch.float64), solved.weights)
+    if not arrays.is_usable:
+        return Attempt(Gradients.zeros(batch, learnable), torch.arange(arrays.sets, device="cpu"))
+    incoming = _incoming(solved, result_dtype(batch.points.dtype))
+    if isinstance(problem.solver, Geodesic):
+        arrays, incoming = _polished(problem, arrays, incoming)
+    outgoing, declined = _run(problem, arrays, incoming)
+
+    by_points = torch.from_numpy(outgoing.by_points.reshape(batch.points.shape)).to(batch.points.dtype)
+    by_radii = None
+    if batch.radii is not None:
+        by_radii = torch.from_numpy(outgoing.by_radii.reshape(batch.radii.shape)).to(batch.radii.dtype)
+    gradients = Gradients(by_points, by_radii, _to_parameters(problem, batch, outgoing) if learnable else [])
+    return Attempt(gradients, torch.from_numpy(np.flatnonzero(outgoing.declined)) if declined else None)
+
+
+def _incoming(solved: Solved, dtype: torch.dtype) -> Incoming:
+    count = len(solved.status)
+    centers = as_array(solved.center, dtype).reshape(count, -1)
+    by_center, by_radius = solved.center_gradient, solved.radius_gradient
+    return Incoming(
+        centers,
+        as_array(solved.status, torch.int64),
+        centers if by_center is None else as_array(by_center, dtype).reshape(count, -1),
+        np.zeros(count, centers.dtype) if by_radius is None else as_array(by_radius, dtype),
+        by_center is not None,
+    )
+
+
+def _polished(problem: Problem, arrays: Any, incoming: Any) -> tuple[Arrays, Incoming]:
+    """Algorithm 1's centre meets no optimality condition. The exact ball of the points that it visited does."""
+    shares = arrays.points.weights
+    visited = arrays._replace(
+        points=arrays.points._replace(weights=np.empty_like(shares), mask=shares > 0, has_mask=True)
+    )
+    balls = new_balls(arrays.sets, arrays.points.rows)
+    solve_arrays(dataclasses.replace(problem, solver=Exact()), visited, balls)
+    # The pull-back declines an invalid set, so that status also stands for those without an exact ball.
+    unusable = (incoming.statuses != Status.EMPTY) & ((balls.statuses != OK) | (incoming.statuses == INVALID))
+    statuses = np.where(unusable | (balls.statuses == DECLINED), INVALID, balls.statuses)
+    return visited, incoming._replace(centers=balls.centers, statuses=statuses)
+
+
+def _run(problem: Problem, arrays: Arrays, incoming: Incoming) -> tuple[Outgoing, int]:
+    points = arrays.points
+    outgoing = Outgoing(
+        by_points=np.zeros(points.rows.shape, points.rows.dtype),
+        by_radii=np.zeros(len(points.radii)),
+        by_curvature=np.zeros(arrays.sets),
+        by_unit=np.zeros(arrays.sets),
+        declined=np.zeros(arrays.sets, np.bool_),
+    )
+    kernel: Any = hard.pull_back_sets
+    plan: Any = hard.Plan(arrays.space, arrays.largest)
+    if problem.nu is not None or points.has_radii:
+        kernel = tangent.pull_back_sets
+        epsilon = float(np.finfo(points.rows.dtype).eps)
+        plan = tangent.Plan(arrays.space, arrays.largest, problem.nu, problem.reports_objective, epsilon)
+
+    def work(queue: Queue) -> int:
+        return kernel(arrays.space, points, arrays.offsets, incoming, outgoing, *plan.workspaces(), queue)
+
+    return outgoing, arrays.run(work, 1, plan.bytes)
+
+
+def _to_parameters(problem: Problem, batch: Batch, outgoing: Outgoing) -> list[Tensor]:
+    """From the curvature and the unit to the tensors that they are made of."""
+    with autograd_on(batch.parameters, True) as leaves:
+        geometry = problem.geometry(dataclasses.replace(batch, parameters=leaves), torch.float64)
+        curvature, unit = curvature_and_unit(geometry)
+        total = (
+            0 * leaves[0].sum() + curvature * float(outgoing.by_curvature.sum()) + unit * float(outgoing.by_unit.sum())
+        )
+        return list(torch.autograd.grad(total, leaves, materialize_grads=True))

@@ -1,0 +1,149 @@
+"""Fewer sets than threads: solve a growing subset of each, and let the threads scan for points outside its ball."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchmeb.solvers.numba import threads
+from torchmeb.solvers.numba.arrays import Arrays
+from torchmeb.solvers.numba.hard import solve as hard
+from torchmeb.solvers.numba.jit import kernel
+from torchmeb.solvers.numba.scan import Scan, scan_set, scan_workspace, scanned_radius
+from torchmeb.solvers.numba.sets import OK, Balls, Limits, Outcome, Points, focus, new_balls, store
+from torchmeb.solvers.numba.space import EPS, Center, Space, center_workspace, copy, move_to
+from torchmeb.solvers.numba.threads import Queue, advance
+from torchmeb.solvers.numba.views import Table, Vector, borrow, record
+
+LARGE_SET = 2**19
+"""A set of this many numbers is worth sharing among threads."""
+PIECES = 8
+"""Their number does not depend on the threads, so neither does the result."""
+
+
+@record
+class Findings:
+    """For each piece of the set."""
+
+    radii: Vector
+    counts: Vector
+    places: Table
+    """Of the furthest points outside, from the start of the piece."""
+
+
+def suits(arrays: Arrays, limits: Limits) -> bool:
+    n, width = arrays.largest, arrays.space.width
+    is_large = n * width >= LARGE_SET and n >= 64 * width
+    return is_large and arrays.sets < torch.get_num_threads() and limits.declines_at_limit
+
+
+def solve(arrays: Arrays, limits: Limits, balls: Balls) -> int:
+    """Counts the sets that are empty or declined."""
+    unfinished = 0
+    for item in range(arrays.sets):
+        own = arrays._replace(offsets=arrays.offsets[item : item + 2])
+        ball = Balls(*[field[item : item + 1] for field in balls])  # type: ignore[attr-defined]
+        if not _solve_by_subsets(own, limits, ball):  # the rare cases are the plain kernel's to judge
+            unfinished += _solve_plainly(own, limits, ball)
+    return unfinished
+
+
+def _solve_plainly(arrays: Arrays, limits: Limits, balls: Balls) -> int:
+    plan = hard.Plan(arrays.space, arrays.largest)
+
+    def work(queue: Queue) -> int:
+        return hard.solve_sets(arrays.space, limits, arrays.points, arrays.offsets, balls, *plan.workspaces(), queue)
+
+    return arrays.run(work, 1, plan.bytes)
+
+
+def _solve_by_subsets(arrays: Arrays, limits: Any, balls: Balls) -> bool:
+    points: Any = arrays.points
+    start, stop = arrays.offsets
+    keep = 64 + arrays.space.width
+    points.weights[start:stop] = 0
+    subset = _sample(points, start, stop, 2 * PIECES * keep)
+    steps = 0
+    while len(subset):
+        chosen = points._replace(
+            rows=points.rows[subset], weights=np.empty(len(subset), points.rows.dtype), has_mask=False
+        )
+        inner = new_balls(1, points.rows)
+        _solve_plainly(
+            Arrays(arrays.space, chosen, np.array([0, len(subset)]), len(subset)),
+            limits._replace(tol=limits.tol / 2),
+            inner,
+        )
+        steps += int(inner.steps[0])
+        radius, gap = float(inner.radii[0]), float(inner.gaps[0])
+        if inner.statuses[0] != OK or radius == 0:
+            return False
+        lower = (radius - gap) * (1 - EPS)
+        upper, outside = _scan_in_threads(arrays, inner.centers, lower, keep)
+        if math.isnan(upper):
+            return False
+        outside = np.setdiff1d(outside, subset, assume_unique=True)
+        if upper <= radius + gap or upper - lower <= limits.tol / 2 or len(outside) == 0:
+            balls.centers[:] = inner.centers
+            points.weights[subset] = chosen.weights
+            _store(limits, Outcome(OK, steps, upper, upper, lower), balls)
+            return True
+        subset = np.concatenate([subset, outside])
+    return False
+
+
+def _sample(points: Points, start: int, stop: int, most: int) -> np.ndarray:
+    if not points.has_mask:
+        return np.arange(start, stop, (stop - start) // most + 1)
+    present = start + np.flatnonzero(points.mask[start:stop])
+    return present[:: len(present) // most + 1]
+
+
+def _scan_in_threads(arrays: Arrays, center: np.ndarray, lower: float, keep: int) -> tuple[float, np.ndarray]:
+    """The radius about `center`, and the furthest points beyond `lower`."""
+    space = arrays.space
+    root = math.sqrt(abs(space.curvature))
+    half = lower / (2 * space.unit)
+    chord = 2 * ((math.sinh if space.curvature < 0 else math.sin)(root * half) / root if root else half)
+    start, stop = arrays.offsets
+    pieces = start + (stop - start) * np.arange(PIECES + 1) // PIECES
+    found = Findings(np.empty(PIECES), np.empty(PIECES, np.int64), np.empty((PIECES, keep), np.int64))
+
+    def work(queue: Queue) -> None:
+        workspace = center_workspace(space.width), scan_workspace(keep)._replace(keep=keep)  # type: ignore[attr-defined]
+        _scan_pieces(space, arrays.points, pieces, center, chord**2, found, *workspace, queue)
+
+    threads.run(work, PIECES, 1, torch.get_num_threads(), False)
+    outside = [pieces[i] + found.places[i, : found.counts[i]] for i in range(PIECES)]
+    return float(found.radii.max()), np.concatenate(outside)
+
+
+@kernel
+def _scan_pieces(
+    space: Space,
+    points: Points,
+    pieces: Vector,
+    rounded: Table,
+    squared_chord: float,
+    found: Findings,
+    center: Center,
+    scan: Scan,
+    queue: Queue,
+) -> None:
+    space, pieces, rounded, found, center, scan, queue = borrow((space, pieces, rounded, found, center, scan, queue))
+    whole, own = borrow((points, points))
+    move_to(space, center, rounded)
+    while advance(queue):
+        focus(own, whole, pieces, queue.item)
+        scan.prepared = False
+        scan_set(space, own, center, scan, squared_chord / center.scale)
+        found.radii[queue.item] = scanned_radius(space, center, scan)
+        found.counts[queue.item] = count = min(scan.found, scan.keep)
+        copy(scan.candidates, found.places[queue.item], count)
+
+
+@kernel
+def _store(limits: Limits, outcome: Outcome, balls: Balls) -> None:
+    limits, outcome, balls = borrow((limits, outcome, balls))
+    store(limits, outcome, balls, 0)

@@ -1,0 +1,287 @@
+"""The backward pass of a hard ball, in closed form on its support.
+
+With T = Σ λs, P = Σ λsy, q = λᵀMλ and N = √(1 − κq), the centre is P/N in the ambient models and P/(T − 1 + N)
+in the others, and sin²(√κ r)/κ = q. The weights keep Mλ level, so the gradient that reaches them passes to M
+through one linear solve. All that reaches M has the form a λᵀ, and we call a the *shares*.
+"""
+
+import math
+
+import numpy as np
+
+from torchmeb.solvers.numba.basis import Basis, basis_workspace, solve_lower, solve_upper, try_to_join
+from torchmeb.solvers.numba.chain_rule import Incoming, Outgoing, arc_slope, through_height, through_model
+from torchmeb.solvers.numba.jit import kernel, stage
+from torchmeb.solvers.numba.sets import EMPTY, OK, Points, focus
+from torchmeb.solvers.numba.space import (
+    EPS,
+    FLAT,
+    LARGEST_SQUARE,
+    LORENTZ,
+    SMALLEST_SQUARE,
+    SPHERE,
+    Space,
+    arc,
+    conformal,
+    dot,
+)
+from torchmeb.solvers.numba.threads import Queue, advance
+from torchmeb.solvers.numba.views import Table, Vector, borrow, record
+
+LEAST_COSINE = 0.01
+LEAST_DIVISOR = 1e-3
+LARGEST_TOTAL = 1e12
+"""Near a hemisphere, near the projection's pole and with very deep points, these formulas cancel."""
+
+
+@record
+class Support:
+    places: Vector
+    weights: Vector
+    factors: Vector
+    scales: Vector
+    offsets: Table
+    """Each y less the anchor's, the point of the largest λs."""
+    anchor: Vector
+    mean: Vector
+    """P/T less the anchor."""
+    whole_mean: Vector
+    table: Table
+    """M."""
+    most: int
+    size: int = 0
+    total: float = 0.0
+    objective: float = 0.0
+
+
+@record
+class Adjoint:
+    """Each `by_` is the gradient with respect to what it names."""
+
+    basis: Basis
+    shares: Vector
+    by_scales: Vector
+    by_sum: Vector
+    """P's."""
+    by_coordinates: Vector
+    moment: Vector
+    """Σ a s offset."""
+    by_objective: float = 0.0
+    by_curvature: float = 0.0
+
+
+class Plan:
+    """The sizes of the workspace for sets of up to `n` points."""
+
+    def __init__(self, space: Space, n: int) -> None:
+        self.width = space.width
+        self.most = min(n, space.width + 1 + (space.curvature > 0))
+        self.bytes = 8 * self.most * (space.width + 2 * self.most)
+
+    def workspaces(self) -> tuple[Support, Adjoint]:
+        most = self.most
+        weights, factors, scales, shares, by_scales = np.ones((5, most))
+        anchor, mean, whole_mean, by_sum, by_coordinates, moment = np.empty((6, self.width))
+        places = np.empty(most + 1, np.int64)
+        offsets = np.empty((most, self.width))
+        table = np.empty((most, most))
+        support = Support(places, weights, factors, scales, offsets, anchor, mean, whole_mean, table, most)
+        return support, Adjoint(basis_workspace(most, 0), shares, by_scales, by_sum, by_coordinates, moment)
+
+
+@kernel
+def pull_back_sets(
+    space: Space,
+    points: Points,
+    offsets: Vector,
+    incoming: Incoming,
+    outgoing: Outgoing,
+    support: Support,
+    adjoint: Adjoint,
+    queue: Queue,
+) -> int:
+    """Fill `outgoing` for the sets in the queue. Counts those that are declined."""
+    space, offsets, incoming, outgoing, queue = borrow((space, offsets, incoming, outgoing, queue))
+    whole, own, support, adjoint = borrow((points, points, support, adjoint))
+    declined = 0
+    while advance(queue):
+        item = queue.item
+        if incoming.statuses[item] == EMPTY:
+            continue
+        focus(own, whole, offsets, item)
+        usable = incoming.statuses[item] == OK and _gather(space, own, support)
+        if usable:
+            _from_radius(space, support, adjoint, incoming.by_radii[item] * space.unit)
+        if usable and incoming.has_by_centers:
+            _from_center(space, support, adjoint, incoming.by_centers[item])
+            usable = _through_weights(space, support, adjoint)
+        if usable:
+            _to_points(space, own, support, adjoint, outgoing.by_points[offsets[item] :])
+            outgoing.by_curvature[item] = adjoint.by_curvature
+            outgoing.by_unit[item] = incoming.by_radii[item] * arc(space.curvature, math.sqrt(support.objective))
+        outgoing.declined[item] = not usable
+        declined += not usable
+    return declined
+
+
+@stage(inline=True)
+def _gather(space: Space, points: Points, support: Support) -> bool:
+    """Find the support, T, P and q. Gives whether the formulas suit them."""
+    places = support.places
+    size = 0
+    for i in range(points.size):
+        places[min(size, support.most)] = i
+        size += points.weights[i] > 0
+    if not 0 < size <= support.most:
+        return False
+    support.size = size
+
+    weights = support.weights
+    scales = support.scales
+    norm = 0.0
+    heaviest = 0
+    for i in range(size):
+        if space.model != FLAT:
+            conformal(space, points.rows[places[i] :], 1, support.factors[i:], scales[i:])
+        weights[i] = points.weights[places[i]]
+        norm += weights[i]
+        heaviest = i if weights[i] * scales[i] > weights[heaviest] * scales[heaviest] else heaviest
+    anchor = support.anchor
+    for k in range(space.width):
+        anchor[k] = support.factors[heaviest] * points.rows[places[heaviest], k + space.lead]
+    for i in range(size):
+        weights[i] /= norm
+        row = points.rows[places[i]][space.lead :]
+        offset = support.offsets[i]
+        factor = support.factors[i]
+        for k in range(space.width):
+            offset[k] = factor * row[k] - anchor[k]
+
+    total = support.total = _combine(space, support, weights, support.mean)
+    for k in range(space.width):
+        support.mean[k] /= total
+    objective = 0.0
+    for i in range(size):
+        objective += total * weights[i] * scales[i] * _squared_distance(support.offsets[i], support.mean, space.width)
+    support.objective = objective
+    cosine = math.sqrt(1 - space.curvature * objective)
+    in_range = size == 1 or SMALLEST_SQUARE < objective < LARGEST_SQUARE
+    return in_range and cosine > LEAST_COSINE and total < LARGEST_TOTAL and total - 1 + cosine > LEAST_DIVISOR * total
+
+
+@stage(inline=True)
+def _from_radius(space: Space, support: Support, adjoint: Adjoint, by_radius: float) -> None:
+    objective = support.objective
+    cosine = math.sqrt(1 - space.curvature * objective)
+    adjoint.by_objective = by_radius / (2 * math.sqrt(objective) * cosine) if support.size > 1 else 0.0
+    adjoint.by_curvature = by_radius * arc_slope(space.curvature, objective)
+    for i in range(support.size):
+        adjoint.shares[i] = adjoint.by_scales[i] = 0.0
+    for k in range(space.width):
+        adjoint.by_sum[k] = 0.0
+
+
+@stage(inline=True)
+def _from_center(space: Space, support: Support, adjoint: Adjoint, by_center: Vector) -> None:
+    """Leaves the weights' gradient in `shares`."""
+    width = space.width
+    by_sum = adjoint.by_sum
+    cosine = math.sqrt(1 - space.curvature * support.objective)
+    versine = space.curvature * support.objective / (1 + cosine)
+    ambient = space.model in (LORENTZ, SPHERE)
+    divisor = cosine if ambient else support.total - versine
+    mean = support.whole_mean
+    for k in range(width):
+        mean[k] = support.anchor[k] + support.mean[k]
+    adjoint.by_curvature += through_height(space, mean, support.total / divisor, by_center, by_sum)
+    for k in range(width):
+        by_sum[k] /= divisor
+
+    by_cosine = -dot(by_sum, mean, width) * support.total / divisor
+    adjoint.by_objective -= by_cosine * space.curvature / (2 * cosine)
+    adjoint.by_curvature -= by_cosine * support.objective / (2 * cosine)
+    # The gradient of λs is ⟨by_sum, y − centre⟩ where T divides, and ⟨by_sum, y⟩ where it does not.
+    level = by_cosine * versine / support.total - dot(by_sum, support.mean, width)
+    if ambient:
+        level = dot(by_sum, support.anchor, width)
+    for i in range(support.size):
+        by_mass = dot(by_sum, support.offsets[i], width) + level
+        adjoint.shares[i] = support.scales[i] * by_mass
+        adjoint.by_scales[i] = support.weights[i] * by_mass
+
+
+@stage(inline=True)
+def _through_weights(space: Space, support: Support, adjoint: Adjoint) -> bool:
+    """Replace the weights' gradient by the shares that it sends to M. Gives whether the support is independent."""
+    basis = adjoint.basis
+    table = support.table
+    shares = adjoint.shares
+    size = support.size
+    basis.size = 0
+    for i in range(size):
+        for j in range(i + 1):
+            square = _squared_distance(support.offsets[i], support.offsets[j], space.width)
+            table[i, j] = table[j, i] = support.scales[i] * support.scales[j] * square / 2
+            basis.overlaps[j] = table[0, j] + table[0, i] - table[i, j]
+        if not try_to_join(basis, 2 * table[0, i] * (1 + 4 * size * EPS), 0.0):
+            return False
+    for i in range(size):
+        basis.changes[i] = shares[i] - shares[0]
+    solve_lower(basis)
+    solve_upper(basis)
+    for i in range(size):
+        shares[i] = basis.changes[i]
+        adjoint.by_scales[i] += support.weights[i] * dot(table[i], basis.changes, size) / support.scales[i]
+    return True
+
+
+@stage(inline=True)
+def _to_points(space: Space, points: Points, support: Support, adjoint: Adjoint, by_points: Table) -> None:
+    """From M and P to each y and s, and so to the caller's points."""
+    shares = adjoint.shares
+    weights = support.weights
+    for i in range(support.size):
+        adjoint.by_scales[i] += (
+            (shares[i] + 2 * adjoint.by_objective * weights[i]) * support.objective / support.scales[i]
+        )
+        shares[i] += adjoint.by_objective * weights[i]
+    share_total = _combine(space, support, shares, adjoint.moment)
+
+    mean, moment, by_sum, by_coordinates = support.mean, adjoint.moment, adjoint.by_sum, adjoint.by_coordinates
+    for i in range(support.size):
+        offset = support.offsets[i]
+        scale = support.scales[i]
+        pull = shares[i] * support.total
+        weight = weights[i]
+        for k in range(space.width):
+            by_coordinates[k] = scale * (
+                pull * (offset[k] - mean[k]) + weight * (share_total * offset[k] - moment[k] + by_sum[k])
+            )
+        place = support.places[i]
+        adjoint.by_curvature += through_model(
+            space, points.rows[place], support.factors[i], scale, by_coordinates, adjoint.by_scales[i], by_points[place]
+        )
+
+
+@stage(reorder=True)
+def _squared_distance(first: Vector, second: Vector, width: int) -> float:
+    total = 0.0
+    for k in range(width):
+        total += (first[k] - second[k]) ** 2
+    return total
+
+
+@stage(reorder=True)
+def _combine(space: Space, support: Support, weights: Vector, out: Vector) -> float:
+    """Σ w s offset. Gives Σ w s."""
+    width = space.width
+    total = 0.0
+    for k in range(width):
+        out[k] = 0.0
+    for i in range(support.size):
+        offset = support.offsets[i]
+        mass = weights[i] * support.scales[i]
+        total += mass
+        for k in range(width):
+            out[k] += mass * offset[k]
+    return total

@@ -1,0 +1,139 @@
+"""What every kernel reads and writes: the sets' points, the limits of a solve, and the balls."""
+
+import math
+
+import numpy as np
+
+from torchmeb.ball import Status
+from torchmeb.solvers.explained_gap import CURVATURE_SHARE, ROUNDINGS, SOLVER_ACCURACY
+from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.space import EPS, Center, Space
+from torchmeb.solvers.numba.views import Table, Vector, record
+
+OK = int(Status.OK)
+STEP_LIMIT = int(Status.STEP_LIMIT)
+NONCONVEX = int(Status.NONCONVEX)
+EMPTY = int(Status.EMPTY)
+INVALID = int(Status.INVALID)
+DECLINED = -1
+"""The status of a set that is left to the torch back end, such as one with an invalid point."""
+
+
+@record
+class Points:
+    """All the points of a call or, after `focus`, those of one set."""
+
+    rows: Table
+    weights: Vector
+    mask: Vector
+    radii: Vector
+    """Always in float64."""
+    has_mask: bool
+    has_radii: bool
+    size: int = 0
+
+
+@record
+class Limits:
+    tol: float
+    """Zero is none."""
+    steps: int
+    epsilon: float
+    """Of the result's dtype."""
+    declines_at_limit: bool
+    """Whether `steps` is our own limit, so that the torch back end should have a try, and not the caller's."""
+
+
+@record
+class Balls:
+    centers: Table
+    radii: Vector
+    gaps: Vector
+    steps: Vector
+    statuses: Vector
+
+
+def new_balls(count: int, rows: np.ndarray) -> Balls:
+    radii, gaps = (np.empty(count, rows.dtype) for _ in range(2))
+    steps, statuses = (np.empty(count, np.int64) for _ in range(2))
+    return Balls(np.empty((count, rows.shape[1]), rows.dtype), radii, gaps, steps, statuses)
+
+
+@record
+class Outcome:
+    """One set's result. Like the limits and the radii, its lengths include the space's unit."""
+
+    status: int = OK
+    steps: int = 0
+    radius: float = 0.0
+    upper: float = 0.0
+    """What the gap is measured from: the radius, or the root of the soft objective."""
+    lower: float = 0.0
+
+
+@stage(inline=True)
+def clear(outcome: Outcome) -> None:
+    outcome.steps = 0
+    outcome.radius = outcome.upper = outcome.lower = 0.0
+
+
+@stage(inline=True)
+def focus(own: Points, whole: Points, offsets: Vector, item: int) -> None:
+    start = offsets[item]
+    own.rows = whole.rows[start:]
+    own.weights = whole.weights[start:]
+    own.mask = whole.mask[start:]
+    own.radii = whole.radii[start:]
+    own.size = offsets[item + 1] - start
+
+
+@stage()
+def is_present(points: Points, i: int) -> bool:
+    return not points.has_mask or points.mask[i]
+
+
+@stage()
+def is_copy(space: Space, first: Vector, second: Vector) -> bool:
+    k = 0
+    while k < space.lead + space.width and first[k] == second[k]:
+        k += 1
+    return k == space.lead + space.width
+
+
+@stage()
+def are_copies(space: Space, points: Points, place: int) -> bool:
+    """Whether the set is one point."""
+    i = 0
+    while i < points.size and (not is_present(points, i) or is_copy(space, points.rows[i], points.rows[place])):
+        i += 1
+    return i == points.size
+
+
+@stage()
+def store_above(target: Vector, position: int, value: float) -> float:
+    """Store `value`, rounded up to the vector's dtype. Gives what was stored."""
+    target[position] = value
+    if target[position] < value:  # float32: add half a unit in the last place, or half the least subnormal
+        target[position] = value * (1 + 2.0**-24) + 2.0**-150
+    return target[position]
+
+
+@stage()
+def is_explained(space: Space, limits: Limits, center: Center, outcome: Outcome) -> bool:
+    """Whether rounding accounts for the gap, by the rule of `solvers.explained_gap`."""
+    moved = min(ROUNDINGS * limits.epsilon * center.blur, CURVATURE_SHARE / math.sqrt(abs(space.curvature)))
+    relative = SOLVER_ACCURACY + ROUNDINGS * limits.epsilon
+    return outcome.upper - outcome.lower <= relative * outcome.upper + space.unit * moved
+
+
+@stage()
+def store(limits: Limits, outcome: Outcome, balls: Balls, item: int) -> bool:
+    """Write all but the centre. Gives whether Python has to finish the set."""
+    rounding = store_above(balls.radii, item, outcome.radius) - outcome.radius
+    gap = store_above(balls.gaps, item, (max(outcome.upper - outcome.lower, 0.0) + rounding) * (1 + 2 * EPS))
+    status = outcome.status
+    if limits.tol > 0 and status in (OK, STEP_LIMIT):
+        status = OK if gap <= limits.tol else STEP_LIMIT
+    balls.steps[item] = outcome.steps
+    balls.statuses[item] = status
+    return status in (DECLINED, EMPTY)

@@ -1,0 +1,189 @@
+"""The quadratic program of one step: the ball of the logarithms, in a tangent space whose metric is a multiple.
+
+A step z makes each d² about d² − 2⟨v, z⟩ + metric·‖z‖². The best step is pull/metric, for the weights that maximise
+Σ w d² − ‖pull‖²/metric. `nu` caps the weights. With radii, each d² is lowered by (room + depth)², where the *room*
+is the best lower bound so far on how much the radius exceeds the largest point's own.
+"""
+
+import math
+
+import numpy as np
+
+from torchmeb.solvers.numba.basis import MOST_RELAXATION, RELAXATION, RIDGE, Basis, exchange, plan_step, take_step
+from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.space import EPS, Space, dot
+from torchmeb.solvers.numba.tangent.chart import Chart, add_multiple, larger_root, weigh
+from torchmeb.solvers.numba.tangent.face import join_face, set_overlaps
+from torchmeb.solvers.numba.tangent.survey import ranked
+from torchmeb.solvers.numba.threads import Queue
+from torchmeb.solvers.numba.views import Table, Vector, record
+
+SHORTLIST = 96
+"""Beyond so many points, the pivots look only at those that are nearest to breaking the optimality conditions."""
+
+
+@record
+class Program:
+    shortlist: Vector
+    violations: Vector
+    scratch: Table
+    listed: int = 0
+    metric: float = 1.0
+    mean_gain: float = 0.0
+    """Σ w (d² − depth²)."""
+    mean_depth: float = 0.0
+    room: float = 0.0
+    magnitude: float = 0.0
+    """The size of a score's terms, which sets the level of its rounding."""
+    entering: int = 0
+    pivots: int = 0
+
+
+def program_workspace(capacity: int) -> Program:
+    return Program(np.empty(capacity + 1, np.int64), np.empty(capacity), np.empty((2, capacity + 1)))
+
+
+@stage()
+def solve_program(space: Space, chart: Chart, basis: Basis, program: Program, queue: Queue) -> bool:
+    """Improve the basis's weights until they are optimal, and give whether they are. The chart's pull follows them."""
+    weigh(space, chart, basis.weights)
+    program.metric = max(chart.stiffness, 1.0)  # at least the Hessian, so that the step descends
+    _restore_basis(space, chart, basis)
+    noise = (16 + space.width / 8) * EPS
+    ceiling = MOST_RELAXATION * noise
+    most_pivots = program.pivots + 50 * (basis.most + 10) + 8 * chart.count
+    while True:
+        _make_shortlist(space, chart, basis, program)
+        pivots_before = program.pivots
+        while True:
+            violation = _violation(space, chart, basis, program)
+            if not basis.pending and not violation > noise * program.magnitude:
+                break
+            if queue.stop[0] or program.pivots >= most_pivots:
+                return False
+            if violation <= ceiling * program.magnitude:
+                noise = min(RELAXATION * noise, ceiling)
+            _pivot(space, chart, basis, program, noise * program.magnitude)
+        if program.pivots == pivots_before or program.listed == chart.count:
+            return not math.isnan(violation)
+        weigh(space, chart, basis.weights)
+
+
+@stage()
+def settle(weights: Vector, count: int, cap: float) -> None:
+    """Where two weights meet their bounds at once, rounding leaves one of them just short. Put it there."""
+    roundoff = 8 * EPS * cap if cap < 1 else 0.0
+    for i in range(count):
+        weights[i] = 0.0 if weights[i] <= roundoff else cap if weights[i] >= cap - roundoff else weights[i]
+
+
+@stage(inline=True)
+def _restore_basis(space: Space, chart: Chart, basis: Basis) -> None:
+    """The points whose weight is at neither bound. Without one, the nearest capped point sets the level."""
+    weights = basis.weights
+    settle(weights, chart.count, basis.cap)
+    basis.size = 0
+    basis.pending = False
+    nearest = -1
+    for i in range(chart.count):
+        if 0 < weights[i] < basis.cap:
+            join_face(space, chart, basis, i)
+        elif weights[i] > 0 and (nearest < 0 or chart.distances[i] < chart.distances[nearest]):
+            nearest = i
+    if basis.size == 0:
+        join_face(space, chart, basis, max(nearest, 0))
+
+
+@stage(inline=True)
+def _make_shortlist(space: Space, chart: Chart, basis: Basis, program: Program) -> None:
+    """Also sums the means afresh, so that their rounding does not build up."""
+    weights = basis.weights
+    count = chart.count
+    program.mean_gain = program.mean_depth = 0.0
+    for i in range(count):
+        program.shortlist[i] = i
+        program.mean_gain += weights[i] * _gain(chart, i)
+        program.mean_depth += weights[i] * chart.depths[i]
+    program.listed = count
+    wanted = max(SHORTLIST, 2 * basis.size, int(4 * math.sqrt(count)))
+    if count <= wanted:
+        return
+    _update_room(space, chart, program)
+    level = _score(space, chart, program, basis.members[0])
+    for i in range(count):
+        program.violations[i] = _unrest(_score(space, chart, program, i) - level, weights[i], basis.cap)
+    threshold = ranked(program.violations, count, wanted - 1, program.scratch)
+    listed = 0
+    for i in range(count):
+        program.shortlist[listed] = i
+        listed += program.violations[i] >= threshold
+    program.listed = listed
+
+
+@stage(reorder=True)
+def _violation(space: Space, chart: Chart, basis: Basis, program: Program) -> float:
+    """How far the scores are from optimal. It also chooses who enters, and sets the members' residuals."""
+    _update_room(space, chart, program)
+    level = _score(space, chart, program, basis.members[0])
+    violation = 0.0
+    entering = basis.members[0]
+    for j in range(program.listed):
+        i = program.shortlist[j]
+        unrest = _unrest(_score(space, chart, program, i) - level, basis.weights[i], basis.cap)
+        entering = i if unrest > violation else entering
+        violation = unrest if unrest > violation else violation
+    program.entering = entering
+
+    square = max(program.mean_gain, chart.distances[entering] ** 2)
+    for k in range(basis.size):
+        basis.changes[k] = _score(space, chart, program, basis.members[k]) - level
+        violation = max(violation, abs(basis.changes[k]))
+        square = max(square, chart.distances[basis.members[k]] ** 2)
+    program.magnitude = program.metric * square / 2
+    return violation + 0 * level  # a NaN must show
+
+
+@stage(inline=True)
+def _pivot(space: Space, chart: Chart, basis: Basis, program: Program, tolerance: float) -> None:
+    members = basis.members
+    if not basis.pending:
+        members[basis.size] = program.entering
+    entering = members[basis.size]
+    is_member = False
+    for k in range(basis.size):
+        is_member |= members[k] == entering
+    excess = _score(space, chart, program, entering) - _score(space, chart, program, members[0])
+    edge_square = set_overlaps(space, chart, basis)
+    ridge = RIDGE * program.magnitude / program.metric
+    plan_step(basis, edge_square, excess, ridge, math.inf if is_member else tolerance / 2)
+    blocker = take_step(basis)
+    for k in range(basis.size + 1):
+        add_multiple(chart.pull, basis.changes[k], chart.vectors[members[k]], space.width)
+        program.mean_gain += basis.changes[k] * _gain(chart, members[k])
+        program.mean_depth += basis.changes[k] * chart.depths[members[k]]
+    exchange(basis, blocker)
+    program.pivots += 1
+
+
+@stage()
+def _update_room(space: Space, chart: Chart, program: Program) -> None:
+    surplus = program.mean_gain - dot(chart.pull, chart.pull, space.width) / program.metric
+    program.room = larger_root(program.mean_depth, surplus)
+
+
+@stage()
+def _gain(chart: Chart, i: int) -> float:
+    return (chart.distances[i] - chart.depths[i]) * (chart.distances[i] + chart.depths[i])
+
+
+@stage(reorder=True)
+def _score(space: Space, chart: Chart, program: Program, i: int) -> float:
+    """metric/2 times the point's lowered d² after the step, up to a term that all points share."""
+    lowered = _gain(chart, i) / 2 - program.room * chart.depths[i]
+    return program.metric * lowered - dot(chart.vectors[i], chart.pull, space.width)
+
+
+@stage()
+def _unrest(excess: float, weight: float, cap: float) -> float:
+    """Positive where a score that is `excess` above the level calls for a change of the weight."""
+    return max(excess if weight < cap else -math.inf, -excess if weight > 0 else -math.inf)

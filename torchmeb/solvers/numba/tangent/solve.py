@@ -1,0 +1,309 @@
+"""The kernel for soft balls and balls of balls: survey the set, pool its furthest points, and descend.
+
+That repeats until no other point matters. The last survey, from the rounded centre, is the upper bound.
+"""
+
+import math
+
+from torchmeb.solvers.numba.jit import kernel, stage
+from torchmeb.solvers.numba.scan import argmax, fill_squares
+from torchmeb.solvers.numba.sets import (
+    DECLINED,
+    EMPTY,
+    NONCONVEX,
+    OK,
+    STEP_LIMIT,
+    Balls,
+    Limits,
+    Outcome,
+    Points,
+    are_copies,
+    clear,
+    focus,
+    is_explained,
+    is_present,
+    store,
+)
+from torchmeb.solvers.numba.space import (
+    FLAT,
+    LORENTZ,
+    SPHERE,
+    Center,
+    Space,
+    center_workspace,
+    copy,
+    move_to,
+    write_point,
+)
+from torchmeb.solvers.numba.tangent.chart import append, is_spread, lower_bound, reweigh, write_center
+from torchmeb.solvers.numba.tangent.newton import CONVERGED, FAILED, Search, descend, move_to_point, search_workspace
+from torchmeb.solvers.numba.tangent.program import settle
+from torchmeb.solvers.numba.tangent.survey import (
+    ABSENT,
+    Survey,
+    measure_reaches,
+    outlier_budget,
+    prepare,
+    ranked,
+    soft_objective,
+    soft_radius,
+    survey_workspace,
+)
+from torchmeb.solvers.numba.threads import Queue, advance
+from torchmeb.solvers.numba.views import Table, Vector, borrow, record
+
+ROUGHLY = 0.02
+"""A pool that may still lack points is solved only until its pull is this share of the distances."""
+MOST_ROUNDS = 100
+
+
+@record
+class Workspace:
+    survey: Survey
+    search: Search
+    rounded: Center
+    outcome: Outcome
+    nu: float
+    """Zero is the hard ball."""
+    reports_objective: bool
+    spare: int
+    """The pool takes so many points beyond those with a weight, and half the budget."""
+
+
+class Plan:
+    """The sizes of the workspace for sets of up to `n` points."""
+
+    def __init__(self, space: Space, n: int, nu: float | None, reports_objective: bool) -> None:
+        self.space = space
+        self.n = n
+        self.nu = nu or 0.0
+        self.reports_objective = reports_objective
+        self.support = min(n, space.width + 1)
+        self.spare = int(8 + 4 * math.sqrt(space.width))
+        self.capacity = n if space.curvature > 0 else min(n, int(2 * self.nu * n) + 2 * self.support + 8 * self.spare)
+        self.bytes = 8 * (self.capacity * (space.width + 12) + self.support**2 + 5 * n)
+
+    def workspaces(self) -> tuple[Workspace]:
+        search = search_workspace(self.space, self.capacity, self.support)
+        rounded = center_workspace(self.space.width)
+        return (
+            Workspace(
+                survey_workspace(self.n), search, rounded, Outcome(), self.nu, self.reports_objective, self.spare
+            ),
+        )
+
+
+@kernel
+def solve_sets(
+    space: Space, limits: Limits, points: Points, offsets: Vector, balls: Balls, work: Workspace, queue: Queue
+) -> int:
+    """Solve the sets in the queue. Counts those that are empty or declined."""
+    space, limits, offsets, balls, work, queue = borrow((space, limits, offsets, balls, work, queue))
+    whole, own = borrow((points, points))
+    unfinished = 0
+    while advance(queue):
+        focus(own, whole, offsets, queue.item)
+        work.outcome.status = _solve_set(space, limits, own, balls.centers[queue.item :], work, queue)
+        _write_weights(own, work.search)
+        unfinished += store(limits, work.outcome, balls, queue.item)
+    return unfinished
+
+
+@stage(inline=True)
+def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, work: Workspace, queue: Queue) -> int:
+    """Gives the status. The centre goes to the first row of `rounded`, and the rest to `work`."""
+    survey = work.survey
+    search = work.search
+    outcome = work.outcome
+    clear(outcome)
+    search.chart.count = 0
+    if not prepare(space, points, survey):
+        return DECLINED
+    if survey.present == 0:
+        return EMPTY
+    search.budget = outlier_budget(work.nu, survey.present)
+    search.basis.cap = 1 / search.budget if search.budget > 1 else math.inf
+    search.largest_radius = survey.largest_radius
+    _start(space, points, survey, search)
+
+    state = FAILED
+    stalled = False
+    keep = work.spare + int(search.budget / 2)
+    for round_number in range(MOST_ROUNDS):
+        if not _measure(space, points, rounded, work):
+            return DECLINED
+        complete = round_number > 0 and not _misses_points(points, survey, search)
+        if (state == CONVERGED and (complete or stalled)) or (round_number > 0 and outcome.steps >= limits.steps):
+            break
+        if not complete:
+            _admit(space, points, survey, search, keep << min(round_number // 2, 3))
+        steps_before = outcome.steps
+        enough = 0.0 if complete or search.chart.count == survey.present else ROUGHLY
+        state = descend(space, limits, points, search, outcome, enough, queue)
+        if state == FAILED:
+            return DECLINED
+        stalled = round_number > 0 and outcome.steps == steps_before  # the new points were outside by rounding
+    else:
+        return DECLINED
+
+    outcome.lower = lower_bound(space, search.center, search.chart, search.basis.weights, survey.largest_radius)
+    if outcome.upper - outcome.lower <= limits.tol:
+        return OK
+    if limits.tol == 0 and state == CONVERGED and is_explained(space, limits, work.rounded, outcome):
+        return OK
+    if is_spread(search.chart):
+        return NONCONVEX
+    return STEP_LIMIT if limits.tol > 0 or not limits.declines_at_limit else DECLINED
+
+
+@stage(inline=True)
+def _start(space: Space, points: Points, survey: Survey, search: Search) -> None:
+    """At the barycentre. In hyperbolic space it is near the hard ball's centre, once masses grow with the radii."""
+    if are_copies(space, points, survey.first):
+        move_to_point(space, points, search, survey.first)
+        return
+    width = space.width
+    masses = survey.reaches
+    mean = search.target
+    growth = math.sqrt(-space.curvature) / space.unit if space.curvature < 0 and points.has_radii else 0.0
+    for k in range(width):
+        mean[k] = 0.0
+    count = total = 0.0
+    for i in range(points.size):
+        masses[i] = 0.0
+        if is_present(points, i):
+            share = math.exp(growth * (points.radii[i] - survey.largest_radius)) if growth else 1.0
+            masses[i] = share * survey.scales[i]
+            count += share
+            total += masses[i]
+            _add_point(mean, masses[i] * survey.factors[i], points.rows[i][space.lead :], width)
+    for k in range(width):
+        mean[k] /= total
+
+    multiple = 1.0
+    if space.model not in (FLAT, SPHERE):
+        squares = survey.scratch[0]
+        fill_squares(space, points.rows, points.size, mean, survey.factors, survey.scales, squares)
+        objective = 0.0
+        for i in range(points.size):
+            objective += masses[i] / survey.scales[i] * squares[i] if masses[i] > 0 else 0.0
+        total /= count
+        cosine = math.sqrt(1 - space.curvature * objective * total / count)
+        multiple = total / cosine if space.model == LORENTZ else total / (total - 1 + cosine)
+    if space.model == SPHERE:
+        write_center(space, mean, 1.0, search.position[0])
+    else:
+        write_point(space, mean, multiple, search.position[0])
+    move_to(space, search.center, search.position)
+
+
+@stage(reorder=True)
+def _add_point(target: Vector, multiple: float, row: Vector, width: int) -> None:
+    for k in range(width):
+        target[k] += multiple * row[k]
+
+
+@stage(inline=True)
+def _measure(space: Space, points: Points, rounded: Table, work: Workspace) -> bool:
+    """Round the centre, and survey from there. Gives whether the set is valid and in range."""
+    survey = work.survey
+    outcome = work.outcome
+    budget = work.search.budget
+    copy(work.search.position[0], rounded[0], space.lead + space.width)
+    move_to(space, work.rounded, rounded)
+    if not measure_reaches(space, points, work.rounded, rounded[0], survey):
+        return False
+    if budget > 1:
+        outcome.radius = soft_radius(survey.reaches, points.size, survey.present, budget, survey.scratch)
+        outcome.upper = soft_objective(survey.reaches, points.size, outcome.radius, budget)
+    else:
+        outcome.radius = outcome.upper = survey.reaches[argmax(survey.reaches, points.size)]
+    if work.reports_objective:
+        outcome.radius = outcome.upper
+    return True
+
+
+@stage(inline=True)
+def _misses_points(points: Points, survey: Survey, search: Search) -> bool:
+    """Whether a point outside the pool reaches further than one that has a weight."""
+    chart = search.chart
+    level = math.inf
+    for i in range(chart.count):
+        if search.basis.weights[i] > 0:
+            level = min(level, survey.reaches[chart.places[i]])
+    beyond = 0
+    for i in range(points.size):
+        beyond += survey.reaches[i] > level
+    for i in range(chart.count):
+        beyond -= survey.reaches[chart.places[i]] > level
+    return beyond > 0
+
+
+@stage(inline=True)
+def _admit(space: Space, points: Points, survey: Survey, search: Search, keep: int) -> None:
+    """Make the pool the points with a weight, and the `keep` furthest others. This uses up the survey's reaches."""
+    chart = search.chart
+    weights = search.basis.weights
+    reaches = survey.reaches
+    is_first = chart.count == 0
+    if space.curvature > 0 and reaches[argmax(reaches, points.size)] * math.sqrt(space.curvature) > space.unit:
+        keep = points.size  # on a wide cap, the furthest points alone may fit a cap on the other side
+    if is_first:
+        _seed(space, points, survey, search)
+    held = chart.count
+    chart.count = 0
+    for i in range(held):
+        if weights[i] > 0:
+            weights[chart.count] = weights[i]
+            reaches[chart.places[i]] = ABSENT
+            append(chart, chart.places[i], chart.factors[i], chart.scales[i], chart.depths[i])
+    others = survey.present - chart.count
+    keep = min(others if 2 * others <= 3 * keep else keep, chart.capacity - chart.count)
+    _append_furthest(space, points, survey, search, keep, 0.0)
+
+
+@stage(inline=True)
+def _seed(space: Space, points: Points, survey: Survey, search: Search) -> None:
+    """The first weights: all on the largest ball, or each at its cap on the furthest points."""
+    if points.has_radii:
+        append(search.chart, survey.first, survey.factors[survey.first], survey.scales[survey.first], 0.0)
+        search.basis.weights[0] = 1.0
+        return
+    whole = int(search.budget)
+    _append_furthest(space, points, survey, search, whole, 1 / search.budget)
+    if whole < search.budget:
+        _append_furthest(space, points, survey, search, 1, (search.budget - whole) / search.budget)
+
+
+@stage()
+def _append_furthest(space: Space, points: Points, survey: Survey, search: Search, count: int, weight: float) -> None:
+    """They are absent from the survey afterwards."""
+    chart = search.chart
+    reaches = survey.reaches
+    end = chart.count + count
+    if count == 0:
+        return
+    threshold = 0.0 if end == survey.present else ranked(reaches, points.size, count - 1, survey.scratch)
+    ties = count
+    for i in range(points.size):
+        ties -= reaches[i] > threshold
+    for i in range(points.size):
+        if reaches[i] > threshold or (reaches[i] == threshold and ties > 0):
+            ties -= reaches[i] == threshold
+            depth = (survey.largest_radius - points.radii[i]) / space.unit if points.has_radii else 0.0
+            search.basis.weights[chart.count] = weight
+            append(chart, i, survey.factors[i], survey.scales[i], depth)
+            reaches[i] = ABSENT
+
+
+@stage(inline=True)
+def _write_weights(points: Points, search: Search) -> None:
+    chart = search.chart
+    weights = search.basis.weights
+    settle(weights, chart.count, search.basis.cap)
+    if points.has_radii:
+        reweigh(chart, weights, 1)
+    for i in range(points.size):
+        points.weights[i] = 0
+    for i in range(chart.count):
+        points.weights[chart.places[i]] = weights[i]
