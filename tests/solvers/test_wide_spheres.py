@@ -151,3 +151,22 @@ def test_spread_sets_reach_a_local_minimum_with_true_gradients(options):
     slopes = (torch.autograd.grad(radius(points).sum(), points)[0] * direction).sum((1, 2))
     expected = (radius(points + 1e-8 * direction) - radius(points - 1e-8 * direction)) / 2e-8
     torch.testing.assert_close(slopes, expected, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_many_dimensions_find_a_great_sphere_and_a_narrow_hemisphere(backend):
+    solver = Exact(backend=backend)
+    flat = randn(400, 100)
+    flat = normalize(flat - flat.mean(-1, keepdim=True), dim=-1)  # as after a layer norm
+    assert enclosing_ball(flat, geoopt.Sphere(), solver=solver, check=False).radius == pytest.approx(math.pi / 2)
+    lifted = math.cos(1e-3) * flat + math.sin(1e-3) / 10  # the rim of a cap about (1, ..., 1)/10, all the way round
+    ball = enclosing_ball(lifted, geoopt.Sphere(), solver=solver)
+    assert ball.radius == pytest.approx(math.pi / 2 - 1e-3, abs=1e-11)
+
+
+def test_many_dimensions_find_a_planted_hole():
+    points = normalize(randn(3000, 100), dim=-1)
+    points = points[points[:, 0] > -0.03]
+    ball = enclosing_ball(points, geoopt.Sphere(), check=False)
+    assert math.pi / 2 < ball.radius <= math.acos(-0.03)
+    assert ball.center[0] > 0.99

@@ -6,11 +6,13 @@ preimage is a cap that holds the points and is no larger than before. Repeating 
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.linalg import eigh
 from torchmeb._numerics.norms import norm
 from torchmeb._numerics.tensors import combine, dot, nonzero, project, select, take
 from torchmeb.ball import Ball, Status
@@ -23,11 +25,17 @@ from torchmeb.solvers.problem import Batch, Problem
 from torchmeb.solvers.torch import driver
 from torchmeb.solvers.torch.certificate import lower_bound
 from torchmeb.solvers.torch.sets import Estimate, Sets
+from torchmeb.solvers.torch.soft_descent import soft_descent
 
 TRIAL_ROUNDS = 2
 FINAL_ROUNDS = 40
-"""Enough to converge in a dozen or two dimensions. In more, further rounds gain about 0.1% of the radius."""
+"""Enough to converge in a dozen or two dimensions."""
 MOMENTUM = 2
+MANY_DIMENSIONS = 96
+"""From here on a round is dear and gains little, so `soft_descent` goes first, and fewer rounds follow."""
+LOOSE_GAP = 2e-12
+LOOSE_ROUNDINGS = 128
+"""Above this share of the radius, plus so many roundings, a certified ball is still worth a search."""
 
 FlatSolver = Callable[[Batch], Ball]
 
@@ -37,19 +45,29 @@ def wide_sets(problem: Problem, batch: Batch, ball: Ball) -> Tensor | None:
     hard = problem.nu is None and batch.radii is None and isinstance(problem.solver, Exact)
     if not hard or problem.model not in (Model.SPHERE, Model.STEREOGRAPHIC):
         return None
-    dtype = problem.working_dtype(batch)
-    geometry = problem.geometry(batch, dtype)
-    space = unscaled(geometry)[0]
-    assert isinstance(space, Sphere | Stereographic)
-    if space.hadamard is True or not space.curvature > 0:
+    if problem.model == Model.STEREOGRAPHIC and problem.geometry(batch, ball.gap.dtype).hadamard is True:
         return None
     wide = ball.status == Status.NONCONVEX
     if problem.solver.tol is None:
-        eps = epsilon(ball.gap)
-        rounding = geometry.resolution(geometry.encode(ball.center.to(dtype))) * (eps / torch.finfo(dtype).eps)
-        wide |= (ball.status == Status.OK) & (ball.gap > (2e-12 + 128 * eps) * ball.radius + 32 * rounding)
+        wide |= _is_loose(problem, batch, ball)
     index = wide.nonzero().squeeze(-1)
     return index if len(index) else None
+
+
+def _is_loose(problem: Problem, batch: Batch, ball: Ball) -> Tensor:
+    eps = epsilon(ball.gap)
+    dtype = problem.working_dtype(batch)
+    summation = batch.points.shape[-1] * torch.finfo(dtype).eps
+    allowed = (LOOSE_GAP + LOOSE_ROUNDINGS * eps + summation) * ball.radius
+    loose = (ball.gap > allowed) & (ball.status == Status.OK)
+    if getattr(problem.solver, "max_steps", None) is None:
+        loose |= ball.status == Status.STEP_LIMIT
+    if not loose.any():  # as is usual, and spares building the geometry
+        return loose
+    geometry = problem.geometry(batch, dtype)
+    rounding = geometry.resolution(geometry.encode(ball.center.to(dtype))) * (eps / torch.finfo(dtype).eps)
+    space: Any = unscaled(geometry)[0]
+    return loose & (ball.gap > allowed + LOOSE_ROUNDINGS / 4 * rounding) & (space.curvature > 0)
 
 
 def improved(problem: Problem, batch: Batch, first: Ball, flat_ball: FlatSolver) -> Ball:
@@ -63,7 +81,7 @@ def improved(problem: Problem, batch: Batch, first: Ball, flat_ball: FlatSolver)
 
     second = driver.solve_with(search, problem, batch)
     second.status.masked_fill_(spread, Status.NONCONVEX)  # even within `tol`, its gradient is not the optimum's
-    better = (first.status == Status.NONCONVEX) | (second.gap < first.gap)
+    better = (first.status == Status.NONCONVEX) | (2 * second.gap < first.gap)
     return Ball(**{name: select(better, value, getattr(first, name)) for name, value in vars(second).items()})
 
 
@@ -79,12 +97,13 @@ def _search(geometry: Geometry, sets: Sets, first: Ball, flat_ball: FlatSolver) 
     lower = (norm(mean) + 8 * eps).clamp(max=1).acos() * (1 - 4 * eps)
 
     starts = _starts(points, sets.present, mean, getattr(space, "projector", None))
-    count = starts.shape[1]
-    many = points.repeat_interleave(count, 0), sets.present.repeat_interleave(count, 0)
-    trials = _descend(*many, starts.flatten(0, 1), dual.repeat_interleave(count, 0), TRIAL_ROUNDS, flat_ball)
-    winner = trials[2].view(-1, count).argmin(-1)
-    center, weights = (take(value.unflatten(0, (-1, count)), winner) for value in trials[:2])
-    center, weights, radius = _descend(points, sets.present, center, weights, FINAL_ROUNDS, flat_ball)
+    if points.shape[-1] < MANY_DIMENSIONS:
+        center, weights = _best_trial(points, sets.present, starts, dual, flat_ball)
+        rounds = FINAL_ROUNDS
+    else:
+        center, weights = _unit(soft_descent(points, starts)), dual
+        rounds = max(int(FINAL_ROUNDS * (MANY_DIMENSIONS / points.shape[-1]) ** 2), 1)
+    center, weights, radius = _descend(points, sets.present, center, weights, rounds, flat_ball)
 
     if isinstance(space, Stereographic):
         center, scale = space.from_sphere(center), scale / space.curvature.sqrt()
@@ -93,13 +112,24 @@ def _search(geometry: Geometry, sets: Sets, first: Ball, flat_ball: FlatSolver) 
     return Estimate(center, weights, lower, first.steps, closed, ~closed)
 
 
+def _best_trial(
+    points: Tensor, present: Tensor, starts: Tensor, dual: Tensor, flat_ball: FlatSolver
+) -> tuple[Tensor, Tensor]:
+    """The centre and weights of the start that leads after a few rounds."""
+    count = starts.shape[1]
+    points, present, dual = (value.repeat_interleave(count, 0) for value in (points, present, dual))
+    centers, weights, radii = _descend(points, present, starts.flatten(0, 1), dual, TRIAL_ROUNDS, flat_ball)
+    winner = radii.view(-1, count).argmin(-1)
+    return take(centers.unflatten(0, (-1, count)), winner), take(weights.unflatten(0, (-1, count)), winner)
+
+
 def _starts(points: Tensor, present: Tensor, mean: Tensor, projector: Tensor | None) -> Tensor:
     """The dual's centre or the mean, the mean's antipode, and the thinnest axis, which is exact for a great circle."""
     rows = points * present.unsqueeze(-1)
     if projector is not None:  # weight on the complement keeps the axis in the subspace
         complement = torch.eye(len(projector), dtype=rows.dtype, device=rows.device) - projector
         rows = torch.cat([rows, points.shape[1] * complement.expand(len(rows), -1, -1)], 1)
-    axis = torch.linalg.svd(rows, full_matrices=False).Vh[:, -1]
+    axis = _thinnest_axis(rows)
     # A tilt towards a mix of the points leaves the saddles that symmetric sets have on their axes.
     mix = present * (present.cumsum(-1).to(rows.dtype) * 2.4).sin()
     tilt = _unit(combine(mix, points)) / 4
@@ -107,6 +137,12 @@ def _starts(points: Tensor, present: Tensor, mean: Tensor, projector: Tensor | N
     dual = select(norm(mean) > 64 * epsilon(mean), mean, average + tilt)
     starts = _unit(torch.stack([dual, tilt - average, axis, axis + tilt, tilt - axis], 1))
     return select(norm(starts) > 0, starts, axis.unsqueeze(1))
+
+
+def _thinnest_axis(rows: Tensor) -> Tensor:
+    if rows.shape[-2] >= rows.shape[-1] >= MANY_DIMENSIONS:  # several times as fast, and a start needs no more digits
+        return eigh(rows.mT @ rows)[1][..., 0]
+    return torch.linalg.svd(rows, full_matrices=False).Vh[:, -1]
 
 
 def _descend(
