@@ -14,7 +14,7 @@ from torchmeb._dual.results import Found
 from torchmeb._numerics.dtypes import epsilon, result_dtype
 from torchmeb._numerics.tensors import combine, dot, nonzero, pinned, project
 from torchmeb.solvers.torch.certificate import outlier_budget, top_weights
-from torchmeb.solvers.torch.simplex import weight_cap
+from torchmeb.solvers.torch.simplex import is_free, weight_cap
 
 # A working set has at least this many candidates to gain weight, and as many to lose it.
 _CANDIDATES = 64
@@ -168,8 +168,7 @@ def _with_gradients(
     gram: Tensor, weights: Tensor, budget: Tensor | None, boundary: Tensor, center: Tensor, radius: Tensor
 ) -> tuple[Tensor, Tensor]:
     squares = _squared_distances(gram, weights)
-    cap = math.inf if budget is None else weight_cap(budget)
-    index, real = quadratic.first_positions((weights > 0) & (weights < cap))
+    index, real = quadratic.first_positions(is_free(weights, None if budget is None else weight_cap(budget)))
     block = _block(gram.detach(), index, squares.detach())
     moving = quadratic.with_implicit_gradient(weights, index, real, squares.gather(-1, index), block)
     # A hard ball's squared radius is the dual's maximum, which the weights do not change to first order.

@@ -20,7 +20,10 @@ _SINGULAR_ROUNDINGS = 4
 
 
 def first_positions(chosen: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each set's chosen points are, padded to one length with other points; and which are no padding."""
+    """Where each set's chosen points are, padded to one length with other points; and which are no padding.
+
+    No position repeats, so values can be scattered back.
+    """
     index = chosen.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[:, : int(chosen.sum(-1).max())]
     return index, chosen.gather(-1, index)
 
