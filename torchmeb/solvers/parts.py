@@ -53,7 +53,8 @@ class Part(NamedTuple):
         return None if values is None else values.flatten(0, 1)[self.places]
 
     def _scatter(self, whole: Tensor, own: Tensor) -> None:
-        whole.flatten(0, 1)[self.places[self.mask]] = own[self.mask]
+        slots = self.mask.flatten().nonzero().squeeze(-1)  # indexing by the mask would wait for the device twice
+        whole.flatten(0, 1)[self.places.flatten()[slots]] = own.flatten(0, 1)[slots]
 
 
 def padded_parts(batch: Batch, sets: Tensor | None = None) -> Iterator[Part]:
@@ -72,8 +73,8 @@ def padded_parts(batch: Batch, sets: Tensor | None = None) -> Iterator[Part]:
         return
     starts = batch.offsets[sets].clamp(max=batch.points.shape[1] - 1)
     sizes = sizes[sets]
-    for chosen in _similar_sizes(sizes, batch.points.shape[1]):
-        slots = torch.arange(max(int(sizes[chosen].max()), 1), device=device)
+    for chosen, largest in _similar_sizes(sizes, batch.points.shape[1]):
+        slots = torch.arange(max(largest, 1), device=device)
         mask = slots < sizes[chosen].unsqueeze(-1)
         yield Part(sets[chosen], starts[chosen].unsqueeze(-1) + slots * mask, mask)
 
@@ -96,11 +97,13 @@ def pull_back_parts(
         part.store_gradients(gradients, pull_back(part.batch(batch), part.solved(solved)))
 
 
-def _similar_sizes(sizes: Tensor, total: int) -> Iterator[Tensor | slice]:
-    """Classes in which padding at most doubles the points."""
-    if len(sizes) * int(sizes.max()) <= max(2 * total, SMALL_BATCH):
-        yield slice(None)
+def _similar_sizes(sizes: Tensor, total: int) -> Iterator[tuple[Tensor | slice, int]]:
+    """Classes in which padding at most doubles the points, each with its largest size."""
+    largest = int(sizes.max())
+    if len(sizes) * largest <= max(2 * total, SMALL_BATCH):
+        yield slice(None), largest
         return
     classes = sizes.clamp(min=1).float().log2().ceil()
     for size_class in classes.unique():
-        yield (classes == size_class).nonzero().squeeze(-1)
+        chosen = (classes == size_class).nonzero().squeeze(-1)
+        yield chosen, int(sizes[chosen].max())

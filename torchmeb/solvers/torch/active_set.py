@@ -6,7 +6,7 @@ sin²(√κ r)/κ is the maximum of λᵀMλ over the simplex, and the centre is
 import torch
 from torch import Tensor
 
-from torchmeb._numerics.tensors import nonzero, take
+from torchmeb._numerics.tensors import combine, nonzero, take
 from torchmeb.geometry.base import Geometry
 from torchmeb.geometry.constant_curvature import ConstantCurvature
 from torchmeb.geometry.scaled import unscaled
@@ -15,6 +15,11 @@ from torchmeb.solvers.torch import simplex
 from torchmeb.solvers.torch.certificate import lower_bound
 from torchmeb.solvers.torch.sets import Estimate, Sets, members
 
+CANDIDATES_PER_DIMENSION = 2
+SPARE_DIMENSIONS = 6
+"""So many candidates hold the support of some 97 in 100 Gaussian sets."""
+LEAST_SAVING = 4
+"""Candidates cost two passes over the points, which pays if there are this many times more points."""
 LEAST_COSINE = 0.01
 """On a sphere, `tol` is met down to this cosine of the radius."""
 TOLERANCE_SHARE = 1 / 8
@@ -22,22 +27,54 @@ TOLERANCE_SHARE = 1 / 8
 
 
 def solve(geometry: Geometry, sets: Sets, solver: Exact) -> Estimate:
+    space, _ = unscaled(geometry)
+    assert isinstance(space, ConstantCurvature)
+    count = CANDIDATES_PER_DIMENSION * (space.dimension + SPARE_DIMENSIONS)
+    if space.flat and sets.codes.shape[1] >= LEAST_SAVING * count and solver.max_steps is None:
+        return _by_candidates(geometry, sets, solver, count)
+    return _by_all_points(geometry, sets, solver)
+
+
+def _by_candidates(geometry: Geometry, sets: Sets, solver: Exact, count: int) -> Estimate:
+    """The ball of the `count` points furthest from the mean usually holds the rest, which then need no lifting."""
+    present = sets.present.to(sets.codes.dtype)
+    mean = combine(present / present.sum(-1, keepdim=True), sets.codes)
+    from_mean = geometry.distance(mean.unsqueeze(1), sets.codes).masked_fill_(~sets.present, -1)
+    index = from_mean.topk(count, sorted=False).indices
+    estimate = _by_all_points(geometry, sets.at(index), solver)
+    estimate.weights = torch.zeros_like(present).scatter_(-1, index, estimate.weights)
+
+    distances = geometry.distance(estimate.center.unsqueeze(1), sets.codes)
+    holds_all = distances.amax(-1) <= distances.gather(-1, index).amax(-1)
+    missed = (~holds_all).nonzero().squeeze(-1)
+    return estimate.replaced(missed, _by_all_points(geometry, sets[missed], solver)) if len(missed) else estimate
+
+
+def _by_all_points(geometry: Geometry, sets: Sets, solver: Exact) -> Estimate:
     space, scale = unscaled(geometry)
     assert isinstance(space, ConstantCurvature)
     rows, _, unit = space.lift(sets.codes)
     widest = nonzero(rows[..., -2].amax(-1, keepdim=True))  # the largest squared chord from the lift's anchor
-    allowance = 0.0 if solver.tol is None else _allowance(space, solver.tol / (scale * unit.unsqueeze(-1)), widest)
     solution = simplex.maximise(
-        rows, widest, None, sets.present, allowance=allowance, max_rounds=solver.max_steps, hyperbolic=not space.flat
+        rows,
+        widest,
+        None,
+        sets.present,
+        allowance=0.0 if solver.tol is None else _allowance(space, solver.tol / (scale * unit.unsqueeze(-1)), widest),
+        max_rounds=solver.max_steps,
+        dimension=space.dimension,
+        hyperbolic=not space.flat,
     )
     weights = solution.weights / solution.weights.sum(-1, keepdim=True)
 
     support = members(weights > 0)
-    codes = take(sets.codes, support.index)
-    held = weights.gather(-1, support.index) * support.real
+    codes = take(sets.codes, support.positions)
+    held = weights.gather(-1, support.positions) * support.real
     center = space.barycenter(held, codes)
     chart = geometry.chart(center, codes)
-    spread = solution.converged & (chart.beyond_equator() | chart.distances.isnan()).any(-1) & (space.curvature > 0)
+    spread = torch.zeros_like(solution.converged)
+    if space.hadamard is not True:
+        spread = solution.converged & (chart.beyond_equator() | chart.distances.isnan()).any(-1) & (space.curvature > 0)
     finished = solution.converged & ~spread
     return Estimate(center, weights, lower_bound(chart, held, None), solution.rounds, finished, spread)
 

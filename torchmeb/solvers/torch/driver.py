@@ -94,8 +94,8 @@ class _Call(NamedTuple):
     """Whether the host has seen that no set is empty or invalid."""
     all_present: bool
     """Whether it has also seen that no point is masked."""
-    may_read: bool
-    """Algorithm 1 promises to read no value on the host. `Exact` reads some to skip work."""
+    worth_reading: bool
+    """Whether to read a value on the host to save a pass. Algorithm 1 promises to read none."""
 
 
 def _read(problem: Problem, batch: Batch) -> _Call:
@@ -111,13 +111,25 @@ def _read(problem: Problem, batch: Batch) -> _Call:
     empty = ~present.any(-1)
 
     may_read = isinstance(problem.solver, Exact)
+    is_large = points.numel() > WORTH_A_READ
     sets = Sets(codes, present & ~invalid.unsqueeze(-1), radii)
     all_usable = all_present = False
-    if may_read:
+    if may_read and (is_large or batch.mask is not None):
         all_usable, all_present = torch.stack([sets.present.any(-1).all(), sets.present.all()]).tolist()
     if not all_present:
         sets = sets.filled(None if all_usable else geometry.encode(geometry.origin(points)))
-    return _Call(geometry, points, batch.points.dtype, present, sets, empty, invalid, all_usable, all_present, may_read)
+    return _Call(
+        geometry,
+        points,
+        batch.points.dtype,
+        present,
+        sets,
+        empty,
+        invalid,
+        all_usable,
+        all_present,
+        may_read and is_large,
+    )
 
 
 class _Center(NamedTuple):
@@ -174,7 +186,7 @@ def _measure(problem: Problem, call: _Call, estimate: Estimate, center: _Center)
 
 def _copies_of_the_center(call: _Call, center: _Center) -> Tensor | None:
     """Only a centre that is one of the points can have any."""
-    if call.may_read and call.points.numel() > WORTH_A_READ and not center.verbatim.any():
+    if call.worth_reading and not center.verbatim.any():
         return None
     same = coincident(call.points, center.point)
     if call.all_present:

@@ -30,6 +30,13 @@ class Effort(NamedTuple):
     """A fixed number, which spares reading the residual on the host."""
 
 
+class Move(NamedTuple):
+    step: Tensor
+    """w."""
+    image: Tensor
+    """H w."""
+
+
 class Face:
     """For `(sets, k, tangent)` normals nᵢ, and which of them are `real`. The first is, if any is."""
 
@@ -45,16 +52,21 @@ class Face:
         # In float32 the ridge is large enough to matter. A second pass squares its effect.
         self.refines = gram.dtype != torch.float64
 
-    def step(self, hessian: LinearMap | None, force: Tensor, levels: Tensor | None, effort: Effort) -> Tensor:
+    def solve(self, hessian: LinearMap | None, force: Tensor, levels: Tensor | None, effort: Effort) -> Move:
         """The w with H w + Σ βᵢ nᵢ = force for some β of sum 0, and ⟨nᵢ, w⟩ − levelᵢ the same for every normal.
 
         A `hessian` of None is the identity, and `levels` of None are zeros.
         """
         if levels is None:
-            return self.along(force) if hessian is None else self._conjugate_gradients(hessian, force, effort)
-        differences = ((levels - levels[:, :1]) * self.real).unsqueeze(-1)
-        across = combine(solve_triangular(self.factor, differences, upper=False).squeeze(-1), self.basis)
-        return across + self.step(hessian, force if hessian is None else force - hessian(across), None, effort)
+            start = Move(torch.zeros_like(force), torch.zeros_like(force))
+        else:
+            differences = ((levels - levels[:, :1]) * self.real).unsqueeze(-1)
+            across = combine(solve_triangular(self.factor, differences, upper=False).squeeze(-1), self.basis)
+            start = Move(across, across if hessian is None else hessian(across))
+        if hessian is None:
+            step = start.step + self.along(force - start.image)
+            return Move(step, step)
+        return self._conjugate_gradients(hessian, force - start.image, start, effort)
 
     def multipliers(self, reaction: Tensor) -> Tensor:
         """The β of sum 0 with Σ βᵢ nᵢ = reaction."""
@@ -73,34 +85,34 @@ class Face:
             vector = torch.baddbmm(row, row @ self.basis.mT, self.basis, alpha=-1).squeeze(-2)
         return vector
 
-    def _conjugate_gradients(self, hessian: LinearMap, force: Tensor, effort: Effort) -> Tensor:
-        """A set stops at a direction without positive curvature, which only a non-convex set can have."""
+    def _conjugate_gradients(self, hessian: LinearMap, force: Tensor, move: Move, effort: Effort) -> Move:
+        """Continues `move`. A set stops at a direction without positive curvature, as non-convex sets have."""
         eps = epsilon(force)
         unit = nonzero(force.abs().amax(-1, keepdim=True))
         # Most of the force can lie across the face, and one projection leaves a rounding of that.
         residual = self.along(self.along(force / unit))
         direction = residual
-        solution = torch.zeros_like(force)
         square = _inner(residual, residual)
         goal = (effort.accuracy**2 * square).clamp(min=(RESIDUAL_ROUNDINGS * eps) ** 2)
         iterations = effort.iterations or min(2 * force.shape[-1], MAX_ITERATIONS)
-        live = square > goal
+        stopped = ~(square > goal)
         for iteration in range(iterations):
-            if effort.iterations is None and iteration % ITERATIONS_PER_READ == 0 and not live.any():
+            if effort.iterations is None and iteration % ITERATIONS_PER_READ == 0 and stopped.all():
                 break
             image = hessian(direction)
             curvature = _inner(direction, image)
-            live = live & (curvature > eps**0.5 * square)
-            length = torch.where(live, square / curvature, 0.0)
-            solution.addcmul_(length, direction)
+            stopped |= curvature <= eps**0.5 * square
+            length = (square / curvature).masked_fill_(stopped, 0.0)
+            stride = length * unit
+            move = Move(move.step.addcmul(stride, direction), move.image.addcmul(stride, image))
             if iteration == iterations - 1:
                 break
             residual = self.along(residual.addcmul(length, image, value=-1))
             previous = square
             square = _inner(residual, residual)
-            live = live & (square > goal)
-            direction = torch.where(live, residual.addcmul(square / previous, direction), 0.0)
-        return solution * unit
+            stopped |= ~(square > goal)
+            direction = residual.addcmul(square / previous, direction).masked_fill_(stopped, 0.0)
+        return move
 
 
 def solve_triangular(factor: Tensor, sides: Tensor, *, upper: bool) -> Tensor:

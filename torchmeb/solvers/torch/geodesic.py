@@ -36,7 +36,7 @@ class Iterate(NamedTuple):
 
 
 class _Furthest(NamedTuple):
-    index: Tensor
+    position: Tensor
     code: Tensor
     distance: Tensor
     reach: Tensor
@@ -73,7 +73,7 @@ def iterates(geometry: Geometry, sets: Sets, solver: Geodesic) -> Iterator[Itera
         moved = geometry.geodesic(center, target.code, target.distance, fraction)
         bound = raise_bound(bound, step, square)
         memory = (1 - step) * memory + 1
-        weights.mul_((1 - step).unsqueeze(-1)).scatter_add_(-1, target.index.unsqueeze(-1), step.unsqueeze(-1))
+        weights.mul_((1 - step).unsqueeze(-1)).scatter_add_(-1, target.position.unsqueeze(-1), step.unsqueeze(-1))
         # Within rounding of the boundary a step can leave the space. Its target is always inside.
         center = select(moved.sum(-1).isfinite(), moved, target.code)
         target = furthest(center)

@@ -46,7 +46,7 @@ def pull_back(problem: Problem, batch: Batch, solved: Solved, learnable: bool) -
         return gradients
 
     support = support_of(problem, batch, solved)
-    _add_at(support.index, gradients, _on_support(problem, batch, solved, support, learnable))
+    _add_at(support.positions, gradients, _on_support(problem, batch, solved, support, learnable))
     return gradients
 
 
@@ -159,7 +159,7 @@ def _adjoint(chart: Chart, support: Support, shares: Tensor, force: Tensor | Non
     weights = square_weights(support.weights, chart.distances, support.radii)
     hessian = None if chart.geometry.flat else chart.hessian(weights)
     free = members(support.free)
-    face = Face(take(directions, free.index), free.real)
-    step = face.step(hessian, force, None, Effort(ADJOINT_ROUNDINGS * epsilon(force)))
-    multipliers = face.multipliers(force - (step if hessian is None else hessian(step)))
-    return _Adjoint(shares.scatter_add(-1, free.index, multipliers), weights.unsqueeze(-1) * step.unsqueeze(-2))
+    face = Face(take(directions, free.positions), free.real)
+    step, image = face.solve(hessian, force, None, Effort(ADJOINT_ROUNDINGS * epsilon(force)))
+    multipliers = face.multipliers(force - image)
+    return _Adjoint(shares.scatter_add(-1, free.positions, multipliers), weights.unsqueeze(-1) * step.unsqueeze(-2))

@@ -83,8 +83,8 @@ class Estimate(PerSet):
 class Members(NamedTuple):
     """Some points of each set. Both tensors are `(sets, width)`."""
 
-    index: Tensor
-    """Their positions, ascending. The padding repeats the first."""
+    positions: Tensor
+    """Ascending. The padding repeats the first."""
     real: Tensor
     """False for the padding."""
 

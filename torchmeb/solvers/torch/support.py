@@ -23,7 +23,7 @@ class Support(NamedTuple):
     """In the working dtype. All but the centre lead with `(sets, k)`, and the padding has no weight."""
 
     center: Tensor
-    index: Tensor
+    positions: Tensor
     real: Tensor
     points: Tensor
     radii: Tensor | None
@@ -52,7 +52,7 @@ def support_of(problem: Problem, batch: Batch, solved: Solved) -> Support:
     index, real = members(chosen)
     support = Support(
         center=center,
-        index=index,
+        positions=index,
         real=real,
         points=take(batch.points, index).to(dtype),
         radii=None if batch.radii is None else batch.radii.gather(-1, index).to(dtype),

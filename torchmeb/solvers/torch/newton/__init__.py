@@ -2,7 +2,7 @@
 
 Each iteration measures a trial centre (`trial`). The line search accepts it or shortens the step that led there
 (`line_search`), the best centre so far decides whether to stop (`progress`), and an accepted centre takes the next
-step (`step`).
+step (`step`). `screening` then drops points that can no longer matter.
 """
 
 import dataclasses
@@ -17,12 +17,13 @@ from torchmeb.geometry.base import Geometry
 from torchmeb.solvers.options import Exact
 from torchmeb.solvers.torch import simplex
 from torchmeb.solvers.torch.certificate import outlier_budget
+from torchmeb.solvers.torch.newton import screening
 from torchmeb.solvers.torch.newton.line_search import LineSearch
 from torchmeb.solvers.torch.newton.progress import Progress
 from torchmeb.solvers.torch.newton.start import first_center
 from torchmeb.solvers.torch.newton.step import Step, Widths, first_weights, newton_step
 from torchmeb.solvers.torch.newton.trial import Objective, Trial, measure
-from torchmeb.solvers.torch.sets import Estimate, PerSet, Sets, positions_of
+from torchmeb.solvers.torch.sets import Estimate, Members, PerSet, Sets, positions_of
 
 MAX_STEPS = 100
 """Most sets take 3 to 6, and the widest some 30."""
@@ -37,6 +38,24 @@ class _Search(PerSet):
     """Those of the step that led to the trial centre."""
     line: LineSearch
     progress: Progress
+    places: Tensor | None = None
+    """`(sets, k)`: where the points were in their sets, once screening has dropped some."""
+
+    def keeping(self, kept: Members) -> "_Search":
+        """Of a hard ball. The points that are not kept have no weight."""
+        sets = self.objective.sets.at(kept.positions)
+        sets.present = kept.real
+        weights = self.weights.gather(-1, kept.positions) * kept.real
+        places = kept.positions if self.places is None else self.places.gather(-1, kept.positions)
+        return _Search(Objective.of(sets, None), weights, self.line.keeping(kept), self.progress.keeping(kept), places)
+
+    def estimate(self, count: int) -> Estimate:
+        """With weights for all `count` points."""
+        estimate = self.progress.estimate()
+        if self.places is not None:
+            zeros = estimate.weights.new_zeros(len(self.places), count)
+            estimate.weights = zeros.scatter_add_(-1, self.places, estimate.weights)
+        return estimate
 
 
 class _Counts(NamedTuple):
@@ -72,14 +91,17 @@ def solve(geometry: Geometry, sets: Sets, nu: float | None, solver: Exact, start
         unfinished = counts.unfinished - step.final_count
         if unfinished == 0:
             break
+        kept = screening.candidates(trial, search.objective, search.weights + search.progress.best.weights, count)
+        if kept is not None:
+            search = search.keeping(kept)
         if unfinished < len(done):
             going = positions_of(~done, unfinished)
-            stages.append((search.progress.estimate(), going))
+            stages.append((search.estimate(sets.codes.shape[1]), going))
             search = search[going]
             center = center[going]
         chart = geometry.chart(center, search.objective.sets.codes)
 
-    result = search.progress.estimate()
+    result = search.estimate(sets.codes.shape[1])
     for estimate, going in reversed(stages):
         result = estimate.replaced(going, result)
     return result

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmeb.geometry.chart import Chart
 from torchmeb.solvers.torch.newton.trial import Objective, Trial
-from torchmeb.solvers.torch.sets import PerSet
+from torchmeb.solvers.torch.sets import Members, PerSet
 
 SUFFICIENT_DECREASE = 1e-4
 """Armijo's usual constant, here times the squared length of the step."""
@@ -56,3 +56,8 @@ class LineSearch(PerSet):
 
     def shortened(self) -> "LineSearch":
         return dataclasses.replace(self, step=self.step / SHORTENING)
+
+    def keeping(self, kept: Members) -> "LineSearch":
+        distances = self.distances.gather(-1, kept.positions)
+        earlier_distances = self.earlier_distances.gather(-1, kept.positions)
+        return dataclasses.replace(self, distances=distances, earlier_distances=earlier_distances)

@@ -16,9 +16,9 @@ from torch import Tensor
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.norms import norm
 from torchmeb._numerics.tensors import combine, dot, nonzero, project, select, take
-from torchmeb.geometry.chart import Chart, LinearMap
+from torchmeb.geometry.chart import Chart
 from torchmeb.solvers.torch import simplex
-from torchmeb.solvers.torch.face import Effort, Face
+from torchmeb.solvers.torch.face import Effort, Face, Move
 from torchmeb.solvers.torch.newton.trial import Objective, Trial
 from torchmeb.solvers.torch.sets import Members, members, positions_of
 
@@ -87,12 +87,11 @@ def newton_step(trial: Trial, objective: Objective, widths: Widths, count: int, 
 class _OnFace(NamedTuple):
     """The model's minimiser for a fixed support."""
 
-    tangent: Tensor
+    move: Move
     weights: Tensor
     """Those that define the support and the Hessian."""
-    hessian: LinearMap
-    force: Tensor
-    """Σ λᵢ vᵢ."""
+    reaction: Tensor
+    """Σ λᵢ vᵢ − Hz, which a change of the free weights must cancel."""
     free: Members
     face: Face
 
@@ -109,14 +108,13 @@ class _Model(NamedTuple):
     def step(self, weights: Tensor, widths: Widths, effort: Effort, moving: Tensor | None, refits: int) -> Step:
         """Newton's step where the support stays, and else the step after up to `refits` changes of it."""
         on_face = self.on_face(weights, widths, effort)
-        reaction = on_face.force - on_face.hessian(on_face.tangent)
-        weights = weights.scatter_add(-1, on_face.free.index, -on_face.face.multipliers(reaction))
-        stays = self._is_optimal(on_face.tangent, weights)
+        weights = weights.scatter_add(-1, on_face.free.positions, -on_face.face.multipliers(on_face.reaction))
+        stays = self._is_optimal(on_face.move.step, weights)
         asked = torch.ones_like(stays) if moving is None else torch.zeros_like(stays).index_fill_(0, moving, True)
         changes = asked & ~stays
-        final = asked & stays & self._is_final(on_face, reaction)
+        final = asked & stays & self._is_final(on_face)
         change_count, final_count = torch.stack([changes.sum(), final.sum()]).tolist()
-        step = Step(on_face.tangent, weights, final if final_count else None, final_count)
+        step = Step(on_face.move.step, weights, final if final_count else None, final_count)
         if change_count == 0:
             return step
 
@@ -130,16 +128,16 @@ class _Model(NamedTuple):
 
     def on_face(self, weights: Tensor, widths: Widths, effort: Effort) -> _OnFace:
         support = members(weights > 0, widths.support)
-        hessian = self.chart.at(support.index).hessian(weights.gather(-1, support.index) * support.real)
+        hessian = self.chart.at(support.positions).hessian(weights.gather(-1, support.positions) * support.real)
         cap = self.objective.cap
         free = support if cap is None else members(simplex.is_free(weights, cap), widths.free)
-        face = Face(take(self.vectors, free.index), free.real)
+        face = Face(take(self.vectors, free.positions), free.real)
         force = combine(weights, self.vectors)
-        tangent = face.step(hessian, force, self.values.gather(-1, free.index) / 2, effort)
-        return _OnFace(tangent, weights, hessian, force, free, face)
+        move = face.solve(hessian, force, self.values.gather(-1, free.positions) / 2, effort)
+        return _OnFace(move, weights, force - move.image, free, face)
 
     def with_new_support(self, on_face: _OnFace, moving: Tensor | None) -> Step:
-        metric = _SecantMetric.along(on_face.tangent, on_face.hessian)
+        metric = _SecantMetric.along(on_face.move)
         whitened = metric.whiten(self.vectors)
         weights = self._replace(vectors=whitened).flat_weights(on_face.weights, moving)
         return Step(metric.solve(combine(weights, whitened)), weights)
@@ -167,13 +165,13 @@ class _Model(NamedTuple):
         violation = simplex.worst_violation(scores, weights, self.objective.sets.present, cap)
         return (feasible & (violation <= SCORE_ROUNDINGS * epsilon(scores))).all(-1)
 
-    def _is_final(self, on_face: _OnFace, reaction: Tensor) -> Tensor | bool:
+    def _is_final(self, on_face: _OnFace) -> Tensor | bool:
         """The step is short beside the radius and the curvature's scale, and conjugate gradients have converged."""
         if self.objective.sets.radii is not None:  # the step is only as good as the guess at the radius
             return False
         stretch = (self.unit / self.chart.geometry.curvature_radius).clamp(min=1)
-        is_short = stretch * torch.linalg.vector_norm(on_face.tangent, dim=-1) <= FINAL_LENGTH
-        return is_short & (torch.linalg.vector_norm(on_face.face.along(reaction), dim=-1) <= FINAL_LENGTH**2)
+        is_short = stretch * torch.linalg.vector_norm(on_face.move.step, dim=-1) <= FINAL_LENGTH
+        return is_short & (torch.linalg.vector_norm(on_face.face.along(on_face.reaction), dim=-1) <= FINAL_LENGTH**2)
 
 
 class _SecantMetric(NamedTuple):
@@ -187,12 +185,13 @@ class _SecantMetric(NamedTuple):
     """√⟨s, Bs⟩."""
 
     @classmethod
-    def along(cls, step: Tensor, hessian: LinearMap) -> "_SecantMetric":
-        length = norm(step).unsqueeze(-1)
-        direction = step / nonzero(length)
-        image = hessian(direction)
+    def along(cls, move: Move) -> "_SecantMetric":
+        length = torch.linalg.vector_norm(move.step, dim=-1, keepdim=True)
+        divisor = nonzero(length)
+        direction = move.step / divisor
+        image = move.image / divisor
         curvature = dot(direction, image)
-        least = LEAST_STIFFNESS + LEAST_ALIGNMENT * dot(image, image).sqrt()
+        least = LEAST_STIFFNESS + LEAST_ALIGNMENT * torch.linalg.vector_norm(image, dim=-1, keepdim=True)
         stiffness = torch.where(length == 0, 1.0, curvature.maximum(least))
         return cls(direction, image.addcmul(stiffness - curvature, direction) / stiffness, stiffness.sqrt())
 

@@ -159,7 +159,7 @@ class _Pivoting(PerSet):
         if self.cap is not None:
             capped = self.unknowns >= self.cap
             self.free &= ~capped
-            self.signs = torch.where(capped, -1, 1)
+            self.signs = 1 - 2 * capped
         self.feasible = self.unknowns.relu().minimum(self.largest)
         self.scores = _affine(self.feasible, self.bordered, self.offsets)
         residuals = torch.addcmul(self.scores, self.unknowns[:, -1:], self.bordered[:, -1])
@@ -177,15 +177,14 @@ class _Pivoting(PerSet):
         if self.hyperbolic:
             # Points that lie on no sphere give a negative level. Their weights have then passed through infinity.
             moved = torch.where(moved[:, -1:] < -self.tolerance, -moved, moved)
-        going = ~self.solved
-        self.unknowns = select(going, moved, self.unknowns)
-        self.regular = self.solved | (probed.abs().amax(-1) < epsilon(probed) ** (-2 / 3))
-        self.rounds = self.rounds + going
+        self.unknowns = select(self.solved, self.unknowns, moved)
+        self.regular = self.solved | (torch.linalg.vector_norm(probed, dim=-1) < epsilon(probed) ** (-2 / 3))
+        self.rounds = self.rounds + ~self.solved
 
     def _next_free(self, slots: _Slots) -> tuple[Tensor, Tensor]:
         """The unknowns of the next system, and which slots are used: the free ones, then the worst violators."""
         violations = self._violations(_affine(self.unknowns, self.bordered, self.offsets))
-        urgency, index = torch.where(self.free, math.inf, violations).topk(len(slots.ranks))
+        urgency, index = violations.masked_fill_(self.free, math.inf).topk(len(slots.ranks))
         used = (urgency > self.tolerance) & (slots.ranks < slots.limits[self.free.sum(-1, keepdim=True)])
         if self.cap is not None:  # even where every weight is at a bound, one point must set the level
             used[:, 1].fill_(True)

@@ -105,7 +105,7 @@ class _Pivoting(PerSet):
     @classmethod
     def start(cls, program: Program, weights: Tensor) -> "_Pivoting":
         free = members(is_free(weights, program.cap))
-        basis = torch.where(free.real, free.index, VACANT)
+        basis = torch.where(free.real, free.positions, VACANT)
         if program.cap is not None:  # at a vertex, the nearest capped point sets the level
             nearest = torch.where(weights > 0, program.scores(weights), math.inf).argmin(-1)
             basis[:, 0] = torch.where(free.real[:, 0], basis[:, 0], nearest)

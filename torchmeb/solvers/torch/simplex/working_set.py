@@ -19,6 +19,8 @@ from torchmeb.solvers.torch.simplex.block_pivots import Outcome, Subproblem
 from torchmeb.solvers.torch.simplex.program import Program, is_free, level_of, worst_violation
 
 MAX_PASSES = 8
+SPARE_POINTS = 16
+"""With these, the first working set holds the support of some 9 in 10 Gaussian sets."""
 LARGEST_FIRST_SET = 96
 """In high dimension the support is usually far smaller than it could be."""
 FIRST_SUPPORT = 8
@@ -33,13 +35,14 @@ class _Pass(NamedTuple):
     weights: Tensor
     scores: Tensor | None
     """None where the working set holds every point, or all the weight."""
-    index: Tensor | None
+    positions: Tensor | None
     """`(sets, size)`: the working set, or None for every point."""
 
 
 def first_size(program: Program) -> int:
-    """Twice the largest support, and some spare."""
-    return min(program.count, 2 * program.dimension + 12, LARGEST_FIRST_SET)
+    """A little more than the largest support, or every point if that is not much more."""
+    size = min(program.dimension + SPARE_POINTS, LARGEST_FIRST_SET)
+    return program.count if program.count <= 1.5 * size else size
 
 
 def from_weights(program: Program, weights: Tensor, expected_rounds: int) -> Outcome:
@@ -60,7 +63,7 @@ def from_ranking(program: Program, ranking: Tensor, expected_rounds: int) -> Out
 
 def _solve(program: Program, current: _Pass, start: Tensor | None, expected_rounds: int, passes: int) -> Outcome:
     """`start` replaces the working set's own weights as the first guess."""
-    index = current.index
+    index = current.positions
     held = current.weights if index is None else current.weights.gather(-1, index)
     found = block_pivots.solve(_subproblem(program, current, held), held if start is None else start, expected_rounds)
     if len(found.unsolved):
@@ -86,7 +89,7 @@ def _solve(program: Program, current: _Pass, start: Tensor | None, expected_roun
 
 
 def _subproblem(program: Program, current: _Pass, held: Tensor) -> Subproblem:
-    index = current.index
+    index = current.positions
     rows = program.rows if index is None else take(program.rows, index)
     present = program.present if index is None else program.present.gather(-1, index)
     gram = rows @ mirror(rows).div_(program.size.unsqueeze(-1)).mT

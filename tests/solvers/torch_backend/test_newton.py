@@ -1,0 +1,88 @@
+"""The shortcuts of Newton's method, and the soft objective that the losses ask it for."""
+
+import geoopt
+import pytest
+import torch
+from geometries import EUCLIDEAN, LORENTZ, POINCARE, SPD, SPHERE, TORCH, label, randn, soft_objective
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchmeb import Geodesic, _autograd, enclosing_ball
+from torchmeb.geometry.recognition import describe
+from torchmeb.solvers import problem as problem_module
+from torchmeb.solvers.problem import Problem
+from torchmeb.solvers.torch import gradients, support
+from torchmeb.solvers.torch.newton import screening
+
+
+def objective_ball(points, manifold, nu):
+    spec, tensors = describe(manifold)
+    return _autograd.solve(Problem(spec, TORCH, nu, reports_objective=True), points, None, None, tensors)
+
+
+@pytest.mark.parametrize("case", [EUCLIDEAN, POINCARE, LORENTZ, SPHERE, SPD], ids=label)
+@pytest.mark.parametrize("nu", [0.05, 0.35, 0.5, 1.0])
+def test_the_reported_objective_and_its_gradient(case, nu):
+    inputs = randn(1, 8, case.freedom).requires_grad_()
+    ball = objective_ball(case.embed(inputs), case.manifold(), nu)
+    distances = case.distances(ball.center[0], case.embed(inputs)[0])
+    assert ball.radius.item() == pytest.approx(soft_objective(distances, max(nu, 1 / 8)), rel=1e-12)
+    assert ball.gap <= 1e-11 * ball.radius
+
+    change = 1e-5 * randn(*inputs.shape, seed=1)
+    moved = objective_ball(case.embed(torch.cat([inputs + change, inputs - change]).detach()), case.manifold(), nu)
+    for name in ("radius", "center"):
+        (gradient,) = torch.autograd.grad(getattr(ball, name).sum(), inputs, retain_graph=True)
+        ahead, behind = getattr(moved, name)
+        assert (gradient * change).sum().item() == pytest.approx((ahead - behind).sum().item() / 2, rel=1e-5)
+
+
+def test_the_gradient_of_the_objective_needs_no_solve_and_no_scan(monkeypatch):
+    points = POINCARE.sample(2, 12).requires_grad_()
+    ball = objective_ball(points, POINCARE.manifold(), 0.4)
+    monkeypatch.delattr(gradients, "_adjoint")
+    monkeypatch.delattr(support, "_furthest")
+    ball.radius.sum().backward()
+    assert torch.equal(points.grad.any(-1), ball.weights > 0)
+
+
+def test_screening_changes_no_ball(monkeypatch):
+    points = SPD.sample(12, 40)
+    mask = randn(12, 40) > -1
+    whole = enclosing_ball(points, SPD.manifold(), mask=mask, solver=TORCH)
+    kept = []
+    candidates = screening.candidates
+    monkeypatch.setattr(screening, "LEAST_COORDINATES", 0)
+    monkeypatch.setattr(screening, "candidates", lambda *given: kept.append(candidates(*given)) or kept[-1])
+    screened = enclosing_ball(points, SPD.manifold(), mask=mask, solver=TORCH)
+    assert any(members is not None for members in kept)
+    for name in ("center", "radius", "weights", "gap"):
+        torch.testing.assert_close(getattr(screened, name), getattr(whole, name), rtol=1e-10, atol=1e-10)
+
+
+class Plane(geoopt.Euclidean):
+    """A user's own manifold, with no matrix product of its own."""
+
+    def dist(self, x, y, *, keepdim=False):
+        return (x - y).square().sum(-1, keepdim=keepdim).sqrt()
+
+
+class CoarseProducts(TorchDispatchMode):
+    """As TF32 does, keeps 10 bits of a float32 product's operands."""
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if operator.overloadpacket.__name__ in ("mm", "bmm") and args[0].dtype == torch.float32:
+            args = [value.half().float() for value in args]
+        return operator(*args, **(kwargs or {}))
+
+
+def test_tf32_does_not_reach_the_gradients_on_a_users_manifold(monkeypatch):
+    def gradient(points, manifold, solver):
+        points = points.clone().requires_grad_()
+        return torch.autograd.grad(enclosing_ball(points, manifold, solver=solver).center.sum(), points)[0]
+
+    points = randn(4, 12, 4).float()
+    expected = gradient(points.double(), None, TORCH)
+    monkeypatch.setattr(problem_module, "has_exact_float32_matmul", lambda device: False)
+    with CoarseProducts():
+        found = gradient(points, Plane(ndim=1), Geodesic(300, "harmonic", backend="torch"))
+    torch.testing.assert_close(found.double(), expected, rtol=0, atol=1e-5)
