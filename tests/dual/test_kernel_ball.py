@@ -3,6 +3,7 @@
 import math
 
 import mpmath
+import numpy as np
 import pytest
 import torch
 from geometries import randn
@@ -54,6 +55,11 @@ def test_the_gap_brackets_the_radius_of_a_regular_simplex(dtype, scale):
     with mpmath.workdps(40):
         assert radius - gap <= mpmath.sqrt(mpmath.mpf(scale) * 6 / 7) <= radius
     assert gap < 100 * torch.finfo(ball.radius.dtype).eps * radius
+
+
+def test_nu_in_float32_leaves_as_many_points_outside():
+    gram = rbf(randn(10, 1), randn(10, 1), 0.01)
+    assert kernel_ball(gram, nu=np.float32(0.7)).radius == kernel_ball(gram, nu=0.7).radius
 
 
 def test_more_support_than_a_working_set_holds():

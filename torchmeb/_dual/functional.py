@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,7 +53,9 @@ def kernel_ball(gram: Any, *, mask: Any = None, nu: float | None = None, check: 
             "Pass the kernel's value for each pair of points, such as points @ points.mT."
         )
     inputs.require_options(nu, None)
-    return _run(functools.partial(_kernel_balls, nu=None if nu is None else float(nu)), gram, mask, check)
+    if nu is not None:
+        nu = float(str(nu) if isinstance(nu, np.floating) else nu)  # float32's 0.7 means 0.7, as in enclosing_ball
+    return _run(functools.partial(_kernel_balls, nu=nu), gram, mask, check)
 
 
 def bregman_ball(
