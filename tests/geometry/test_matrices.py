@@ -65,6 +65,12 @@ def test_a_graded_pair_has_half_its_distance_as_radius(metric, deviations):
     assert ball.gap <= 1e-10 * ball.radius
 
 
+def test_a_lone_log_euclidean_centre_has_all_its_digits():
+    pair = torch.diag_embed(double([[0.1, -0.1], [0.08, -0.08]]).exp())
+    center = enclosing_ball(pair, MANIFOLDS["log"]).center
+    torch.testing.assert_close(center, torch.diag(double([0.09, -0.09]).exp()), rtol=1e-14, atol=0)
+
+
 def test_bures_sees_small_channels_where_the_large_ones_agree():
     small, large = covariances(2, [1e-10] * 26), covariances(1, [1e-5] * 2, seed=1)[0]
     x, y = (torch.block_diag(block, large) for block in small)

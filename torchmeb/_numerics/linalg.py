@@ -1,5 +1,7 @@
 """Batched decompositions in which one matrix that is not finite never stops the rest."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -34,13 +36,13 @@ def cholesky(matrices: Tensor) -> Tensor:
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The ascending eigenvalues, and the eigenvectors as columns. An entry that is not finite is read as zero."""
-    matrices = matrices.nan_to_num(0.0, 0.0, 0.0)
-    if matrices.shape[:-2].numel() <= EIGH_BATCH:
-        return torch.linalg.eigh(matrices)
-    parts = [torch.linalg.eigh(part) for part in matrices.flatten(0, -3).split(EIGH_BATCH)]
-    values = torch.cat([part.eigenvalues for part in parts])
-    axes = torch.cat([part.eigenvectors for part in parts])
-    return values.reshape(matrices.shape[:-1]), axes.reshape(matrices.shape)
+    values, axes = zip(*map(torch.linalg.eigh, _eigh_batches(matrices)), strict=True)
+    return _joined(values, matrices.shape[:-1]), _joined(axes, matrices.shape)
+
+
+def eigvalsh(matrices: Tensor) -> Tensor:
+    """`eigh`'s eigenvalues, in half the time."""
+    return _joined([torch.linalg.eigvalsh(part) for part in _eigh_batches(matrices)], matrices.shape[:-1])
 
 
 def svd(matrices: Tensor) -> Singular:
@@ -48,3 +50,18 @@ def svd(matrices: Tensor) -> Singular:
     finite = matrices.isfinite().flatten(-2).all(-1)
     left, values, right = torch.linalg.svd(select(finite, matrices.detach(), 0.0))
     return Singular(left, select(finite, values, torch.nan), right.mT)
+
+
+def matrix_exp(matrices: Tensor) -> Tensor:
+    """For a lone matrix torch takes a shorter series, which errs by 3e-11 at a norm of 0.04. So this adds a second."""
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    return torch.linalg.matrix_exp(torch.nn.functional.pad(flat, (0, 0, 0, 0, 0, 1)))[:-1].reshape(matrices.shape)
+
+
+def _eigh_batches(matrices: Tensor) -> Sequence[Tensor]:
+    matrices = matrices.nan_to_num(0.0, 0.0, 0.0)
+    return [matrices] if math.prod(matrices.shape[:-2]) <= EIGH_BATCH else matrices.flatten(0, -3).split(EIGH_BATCH)
+
+
+def _joined(parts: Sequence[Tensor], shape: torch.Size) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts)).reshape(shape)

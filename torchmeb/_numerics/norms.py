@@ -9,10 +9,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchmeb._numerics.modes import has_values
 from torchmeb._numerics.portable import as_divisor
 
 SHORT_ROW = 32
 """Up to here a sum in any order is about as accurate as the tree, and `vector_norm` saves two passes."""
+LARGE_TEMPORARY = 2**16
+"""From so many coordinates on, a CPU spends longer on fresh memory for the differences than on the arithmetic."""
 
 
 def norm(vectors: Tensor) -> Tensor:
@@ -25,6 +28,12 @@ def separation(first: Tensor, second: Tensor) -> Tensor:
     """`norm(second - first)`. Without autograd it works in place, as large temporaries cost the most."""
     if torch.is_grad_enabled():
         return norm(second - first)
+    if _is_large_scan(first, second):
+        lengths = torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist").squeeze(-2)
+        limits = torch.finfo(lengths.dtype)
+        least, most = torch.aminmax(lengths)
+        if least >= math.sqrt(limits.tiny) / limits.eps and most < math.inf:  # else a square may be out of range
+            return lengths
     sizes = (second - first).abs_()
     unit = as_divisor(sizes.mean(-1, keepdim=True))
     sizes.div_(unit)
@@ -51,3 +60,11 @@ def norm_error(width: int) -> float:
     """
     additions = min(width, 17 + 3 * math.log2(width))
     return additions / 4
+
+
+def _is_large_scan(first: Tensor, second: Tensor) -> bool:
+    """Whether these are one point and many short rows for each set, on a CPU, where reading a value is free."""
+    if not (second.is_cpu and has_values(second) and first.dim() == second.dim() == 3):
+        return False
+    sets, _, width = second.shape
+    return first.shape == (sets, 1, width) and width <= SHORT_ROW and second.numel() >= LARGE_TEMPORARY

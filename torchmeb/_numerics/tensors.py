@@ -25,7 +25,8 @@ def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """From each set of `(sets, n, ...)` values, the entries at `(sets,)` or `(sets, k)` positions."""
-    starts = torch.arange(len(index), device=index.device) * values.shape[1]
+    stride = max(values.shape[1], 1)
+    starts = torch.arange(0, len(index) * stride, stride, device=index.device)
     places = index + (starts if index.dim() == 1 else starts.unsqueeze(-1))
     return values.flatten(0, 1).index_select(0, places.flatten()).view(*index.shape, *values.shape[2:])
 

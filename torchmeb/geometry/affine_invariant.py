@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
-from torchmeb._numerics.linalg import SVD_ERROR, eigh, svd, symmetric
+from torchmeb._numerics.linalg import SVD_ERROR, eigh, eigvalsh, svd, symmetric
 from torchmeb._numerics.modes import has_values
 from torchmeb._numerics.norms import norm, plain_norm
-from torchmeb._numerics.tensors import combine, nonzero, pinned, select, take
+from torchmeb._numerics.tensors import combine, nonzero, pinned, project, select, take
 from torchmeb.geometry.chart import Chart, LinearMap
 from torchmeb.geometry.matrices import (
     Factored,
@@ -20,12 +20,15 @@ from torchmeb.geometry.matrices import (
     condition_of,
     differences,
     log_gram,
+    outer,
 )
 
 MAX_GRAM_CONDITION = 1024
 """Up to this ratio of a whitened matrix's eigenvalues, `eigh` keeps 12 digits of each, in half the time of an SVD."""
 VALUE_ERROR = 4
 """In epsilons of the largest: the error in a singular value, or in an eigenvalue."""
+SMALL_MATRIX = 4
+"""Up to this size, forming the Hessian costs about as much as applying it twice."""
 
 
 class AffineInvariant(PositiveDefinite):
@@ -37,13 +40,24 @@ class AffineInvariant(PositiveDefinite):
         return as_code(factored.roots, factored.sensitivity())
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
-        roots = self.whiten(first, second)
+        start = self.matrices(first)
+        ends = self.matrices(second)
+        roots = _exact_for_copies(torch.linalg.solve_triangular(start, ends, upper=False), start, ends)
         finite = roots.isfinite().flatten(-2).all(-1)
         values = torch.linalg.svdvals(select(finite, roots, self.origin(roots)))
         return torch.where(finite, 2 * plain_norm(values.log()).squeeze(-1), torch.nan)
 
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
-        return AffineInvariantChart(self, base, codes, Whitened.of(self.whiten(base.unsqueeze(-2), codes)))
+        return AffineInvariantChart(self, base, codes, Whitened.of(self.whiten(base, codes)))
+
+    def distance_chart(self, base: Tensor, codes: Tensor) -> Chart:
+        if _may_use_eigh(codes):
+            roots = self.whiten(base, codes)
+            squares = eigvalsh(roots @ roots.mT)
+            conditions = _gram_conditions(squares)
+            if (conditions <= MAX_GRAM_CONDITION).all():
+                return DistanceChart(self, base, codes, plain_norm(squares.log()).squeeze(-1), 2 * conditions)
+        return self.chart(base, codes)
 
     def exp(self, base: Tensor, step: Tensor) -> Tensor:
         values, axes = eigh(symmetric(self.matrices(step)))
@@ -61,12 +75,19 @@ class AffineInvariant(PositiveDefinite):
         return 2 * epsilon(codes) * condition_of(codes)
 
     def whiten(self, base: Tensor, codes: Tensor) -> Tensor:
-        """Square roots of the points, moved so that the base is the identity: exactly so for its copies."""
+        """Square roots of each set's points, moved so that its base is the identity."""
         start = self.matrices(base)
         ends = self.matrices(codes)
-        roots = torch.linalg.solve_triangular(start, ends, upper=False)
-        identity = self.origin(roots)
-        return select(~are_copies(start, ends), roots, pinned(roots, identity) if torch.is_grad_enabled() else identity)
+        # With the points' columns in one list, a set needs one triangular solve.
+        columns = torch.linalg.solve_triangular(start.mT, ends.mT.flatten(-3, -2), upper=True, left=False)
+        return _exact_for_copies(columns.reshape(ends.shape).mT, start.unsqueeze(-3), ends)
+
+
+def _exact_for_copies(roots: Tensor, start: Tensor, ends: Tensor) -> Tensor:
+    """A copy of the base is whitened to the identity itself, and not to a rounding of it."""
+    identity = torch.eye(roots.shape[-1], dtype=roots.dtype, device=roots.device)
+    exact = pinned(roots, identity) if torch.is_grad_enabled() else identity
+    return torch.where(are_copies(start, ends)[..., None, None], exact, roots)
 
 
 class Whitened(NamedTuple):
@@ -81,12 +102,11 @@ class Whitened(NamedTuple):
     @classmethod
     def of(cls, roots: Tensor) -> "Whitened":
         """By `eigh`, and by SVD for the matrices where that is not accurate. Finding those reads the host."""
-        if roots.dtype != torch.float64 or not has_values(roots):
+        if not _may_use_eigh(roots):
             return cls(roots, *_by_svd(roots))
         fixed = roots.detach()
         squares, axes = eigh(fixed @ fixed.mT)
-        # The addition marks an eigenvalue that is zero, negative or near underflow.
-        conditions = (squares[..., -1:] + torch.finfo(roots.dtype).tiny * MAX_GRAM_CONDITION) / squares.clamp(min=0)
+        conditions = _gram_conditions(squares)
         found = (axes, squares.sqrt(), 2 * conditions)
         hard = (conditions[..., 0] > MAX_GRAM_CONDITION).nonzero(as_tuple=True)
         if len(hard[0]):
@@ -95,20 +115,54 @@ class Whitened(NamedTuple):
         return cls(roots, *found)
 
 
+def _may_use_eigh(values: Tensor) -> bool:
+    return values.dtype == torch.float64 and has_values(values)
+
+
+def _gram_conditions(squares: Tensor) -> Tensor:
+    """The largest eigenvalue over each. It is above the limit for one that is not positive, or near underflow."""
+    return (squares[..., -1:] + torch.finfo(squares.dtype).tiny * MAX_GRAM_CONDITION) / squares.clamp(min=0)
+
+
 def _by_svd(roots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     axes, values, _ = svd(roots)
     return axes, values, values[..., :1] / values
 
 
-class AffineInvariantChart(Chart):
+class DistanceChart(Chart):
+    """Distances from eigenvalues alone. For anything more it decomposes the points again."""
+
     geometry: AffineInvariant
 
-    def __init__(self, geometry: AffineInvariant, base: Tensor, codes: Tensor, whitened: Whitened) -> None:
+    def __init__(
+        self, geometry: AffineInvariant, base: Tensor, codes: Tensor, distances: Tensor, conditions: Tensor
+    ) -> None:
         super().__init__(geometry, base, codes)
+        self.distances = distances
+        self.conditions = conditions
+
+    @functools.cached_property
+    def vectors(self) -> Tensor:
+        return self.geometry.chart(self.base, self.codes).vectors
+
+    def hessian(self, weights: Tensor) -> LinearMap:
+        return self.geometry.chart(self.base, self.codes).hessian(weights)
+
+    def linear_exp(self, step: Tensor) -> Tensor:
+        root = self.geometry.matrices(self.base)
+        return as_code(root + root @ symmetric(self.geometry.matrices(step)) / 2, condition_of(self.base))
+
+    def estimate_errors(self) -> Tensor:
+        decomposition = norm(VALUE_ERROR * self.conditions + SVD_ERROR)
+        return super().estimate_errors().add(decomposition, alpha=epsilon(self.base))
+
+
+class AffineInvariantChart(DistanceChart):
+    def __init__(self, geometry: AffineInvariant, base: Tensor, codes: Tensor, whitened: Whitened) -> None:
         self.whitened = whitened
         # The values have no derivative, but they spare the logarithms where only distances are wanted.
         lengths = self.vectors if torch.is_grad_enabled() else 2 * whitened.values.log()
-        self.distances = plain_norm(lengths).squeeze(-1)
+        super().__init__(geometry, base, codes, plain_norm(lengths).squeeze(-1), whitened.conditions)
 
     @functools.cached_property
     def vectors(self) -> Tensor:
@@ -118,15 +172,13 @@ class AffineInvariantChart(Chart):
         whitened = Whitened(*[take(part, index) for part in self.whitened])
         return AffineInvariantChart(self.geometry, self.base, take(self.codes, index), whitened)
 
-    def linear_exp(self, step: Tensor) -> Tensor:
-        root = self.geometry.matrices(self.base)
-        return as_code(root + root @ symmetric(self.geometry.matrices(step)) / 2, condition_of(self.base))
-
     def hessian(self, weights: Tensor) -> LinearMap:
-        # With the points' axes side by side, two of the four products are one large product for each set.
         axes = self.whitened.axes
-        rows = axes.mT.flatten(-3, -2)
         stiffness = weights[..., None, None] * self._stiffness
+        if axes.shape[-1] <= SMALL_MATRIX:
+            return functools.partial(project, _hessian_matrix(axes, stiffness))
+        # With the points' axes in one list, two of the four products are one large product for each set.
+        rows = axes.mT.flatten(-3, -2)
 
         def apply(step: Tensor) -> Tensor:
             turned = (rows @ self.geometry.matrices(step)).view(axes.shape) @ axes
@@ -134,12 +186,16 @@ class AffineInvariantChart(Chart):
 
         return apply
 
-    def estimate_errors(self) -> Tensor:
-        decomposition = norm(VALUE_ERROR * self.whitened.conditions + SVD_ERROR)
-        return super().estimate_errors().add(decomposition, alpha=epsilon(self.base))
-
     @functools.cached_property
     def _stiffness(self) -> Tensor:
         """δ coth δ, for δ half a difference of log-eigenvalues: the Hessian in each point's own axes."""
         apart = differences(self.whitened.values.log())
         return torch.where(apart == 0, 1.0, apart / nonzero(apart.tanh()))
+
+
+def _hessian_matrix(axes: Tensor, stiffness: Tensor) -> Tensor:
+    """Z -> Σ stiffness[a, b] Pₐ Z P_b over the points, for Pₐ the projector onto axis a, on flattened matrices."""
+    sets, _, size, _ = axes.shape
+    projectors = outer(axes.mT).flatten(-2)
+    pairs = projectors.flatten(1, 2).mT @ (stiffness @ projectors).flatten(1, 2)
+    return pairs.view(sets, size, size, size, size).transpose(2, 3).reshape(sets, size * size, size * size)

@@ -110,6 +110,10 @@ class Geometry(abc.ABC):
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
         """The view of `(sets, n, width)` codes from `(sets, width)` base points."""
 
+    def distance_chart(self, base: Tensor, codes: Tensor) -> Chart:
+        """`chart` without gradients, for a caller that expects to need only its distances and their errors."""
+        return self.chart(base, codes)
+
     @abc.abstractmethod
     def exp(self, base: Tensor, step: Tensor) -> Tensor:
         """Where a step in the coordinates of the base's chart leads. A step of 0 keeps the code's last bit."""
@@ -133,8 +137,3 @@ class Geometry(abc.ABC):
     def ranking(self, codes: Tensor) -> Callable[[Tensor], Tensor]:
         """base -> `(sets, n)` scores that grow with the distance from it, for many bases in turn."""
         return lambda base: self.distance(base.unsqueeze(-2), codes)
-
-
-def membership_tolerance(precision: float) -> float:
-    """How far off a manifold a point may be, relative to its size, for a dtype of that epsilon."""
-    return max(1e-4, 4 * precision)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.jacobi import graded_svd
-from torchmeb._numerics.linalg import SVD_ERROR, symmetric
+from torchmeb._numerics.linalg import SVD_ERROR, matrix_exp, symmetric
 from torchmeb._numerics.norms import norm
 from torchmeb.geometry.chart import Chart
 from torchmeb.geometry.euclidean import Euclidean, FlatChart
@@ -40,7 +40,7 @@ class LogEuclidean(PositiveDefinite, Euclidean):
         # Taking out the mean eigenvalue keeps the exponential accurate at any overall scale.
         logarithms = symmetric(self.matrices(codes))
         level = logarithms.diagonal(dim1=-2, dim2=-1).mean(-1).detach()[..., None, None]
-        root = torch.linalg.matrix_exp((logarithms - level * self.origin(codes)) / 2)
+        root = matrix_exp((logarithms - level * self.origin(codes)) / 2)
         return level.exp() * symmetric(root @ root.mT)
 
     def coordinates(self, codes: Tensor) -> Tensor:

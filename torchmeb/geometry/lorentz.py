@@ -21,7 +21,7 @@ class Spatial(PoincareBall):
     """Points stored without x₀."""
 
     requirement = "Coordinates must be finite."
-    model: Model | None = Model.SPATIAL
+    model = Model.SPATIAL
 
     def __init__(self, shape: tuple[int, ...], precision: float, k: Tensor) -> None:
         super().__init__(shape, precision, -1 / k)

@@ -171,16 +171,16 @@ def _describe_single(manifold: Any) -> tuple[str, list[Tensor]]:
 def _geoopt_k(manifold: geoopt.Stereographic) -> Tensor:
     """`manifold.k`. Where that is geoopt's own softplus, it takes a form that exports."""
     kind = type(manifold)
-    if kind in (geoopt.PoincareBall, geoopt.PoincareBallExact):
+    if getattr(kind, "k", None) is geoopt.PoincareBall.k and kind.c is geoopt.PoincareBall.c:
         return -portable.softplus(manifold.isp_c)
-    if kind in (geoopt.SphereProjection, geoopt.SphereProjectionExact):
+    if getattr(kind, "k", None) is geoopt.SphereProjection.k:
         return portable.softplus(manifold.isp_k)
     return manifold.k
 
 
 def _hypll_c(curvature: Any) -> Tensor:
     """The same for HypLL's `Curvature`."""
-    is_own = type(curvature).__module__.startswith("hypll.")
+    is_own = type(curvature).forward.__module__.startswith("hypll.")
     if is_own and curvature.constraining_strategy is torch.nn.functional.softplus:
         return portable.softplus(curvature.value)
     return curvature()

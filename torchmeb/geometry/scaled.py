@@ -67,6 +67,9 @@ class Scaled(Geometry):
     def chart(self, base: Tensor, codes: Tensor) -> Chart:
         return ScaledChart(self, self.inner.chart(base, codes))
 
+    def distance_chart(self, base: Tensor, codes: Tensor) -> Chart:
+        return ScaledChart(self, self.inner.distance_chart(base, codes))
+
     def exp(self, base: Tensor, step: Tensor) -> Tensor:
         return self.inner.exp(base, step / self.scale)
 

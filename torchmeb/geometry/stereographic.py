@@ -27,7 +27,7 @@ class Stereographic(Curved):
         "ball with manifold.expmap0. manifold.projx is only for points that have drifted just outside, as it "
         "puts all such points at one depth."
     )
-    model: Model | None = Model.STEREOGRAPHIC
+    model = Model.STEREOGRAPHIC
     curvature: Tensor
 
     def __init__(self, shape: tuple[int, ...], precision: float, curvature: Tensor) -> None:
