@@ -1,6 +1,5 @@
 """The way from a user's arguments to the operation and back, shared by the functions and the modules."""
 
-import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -93,10 +92,9 @@ def _solve(
         points = inputs.as_real_pairs(points)
     problem = inputs.as_problem(spec, options.nu, options.solver, points, radii, groups, options.reports_objective)
     batch = shape[:-1]
-    rows = (math.prod(batch), shape[-1])
-    points = points.reshape((*rows, *points.shape[len(shape) :]))
-    layout = None if layout is None else layout.reshape(rows)
-    radii = None if radii is None else radii.reshape(rows)
+    points = _as_rows(points, batch)
+    layout = None if layout is None else _as_rows(layout, batch)
+    radii = None if radii is None else _as_rows(radii, batch)
 
     ball = _autograd.solve(problem, points, layout, radii, tensors)
     if is_complex:
@@ -108,3 +106,8 @@ def _solve(
     if options.check:
         checking.report(ball, problem, points, layout, radii, tensors)
     return ball
+
+
+def _as_rows(values: Tensor, batch: torch.Size) -> Tensor:
+    """With one dimension for the `batch`, however many it has."""
+    return values.flatten(0, len(batch) - 1) if batch else values.unsqueeze(0)

@@ -48,7 +48,7 @@ class BallModule(torch.nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in options.items() if value is not None)
 
     def _ranks(self, points: Any) -> Ranks:
-        return Ranks(enabled=self.sync_dist).follow(points)
+        return Ranks().follow(points) if self.sync_dist else Ranks(enabled=False)
 
     def _jointly(self, points: Any) -> contextlib.AbstractContextManager:
         """Surrounds every check that precedes a solve, so that one rank never fails while the others wait."""

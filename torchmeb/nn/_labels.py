@@ -20,6 +20,8 @@ class Groups(NamedTuple):
     """The group of each point, or −1."""
     stray: Tensor | None = None
     """The points whose label is no class, where that could not raise. Each is in some group."""
+    all_present: bool = False
+    """Whether every group is known to have a point."""
 
 
 class Labelling(NamedTuple):
@@ -88,14 +90,15 @@ class Labelling(NamedTuple):
         """Every training step on a CPU comes this way, so it looks at the few distinct labels in Python."""
         known, index = labels.unique(return_inverse=True)
         values = known.tolist()
-        if self.ignore_index in values:
+        all_present = self.ignore_index not in values
+        if not all_present:
             values.remove(self.ignore_index)
             index = torch.where(labels == self.ignore_index, -1, index)
         if self.num_classes is not None and values:
             for label in (values[0], values[-1]):
                 if not 0 <= label < self.num_classes:
                     raise ValueError(self._stray_message("Label", label))
-        return Groups(known, index)
+        return Groups(known, index, all_present=all_present)
 
     def _of_every_rank(self, labels: Tensor, ranks: Ranks) -> Tensor:
         """With `sync_dist`, all ranks must number their groups alike."""

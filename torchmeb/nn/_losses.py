@@ -127,17 +127,27 @@ class RadiusLoss(_LabelLoss):
         with self._jointly(points):
             manifold = self._manifold_for(points, manifold)
             if labels is None:
-                ball = self._solve(points, manifold, mask, objective=True)
-            elif mask is None:
-                ball, groups = self._balls(points, labels, manifold, objective=True)
-            else:
+                return self._of_sets(points, mask, manifold)
+            if mask is not None:
                 raise ValueError("Pass labels or mask, not both. Give the masked points the label ignore_index.")
-        if labels is not None and self.reduction == "none":
+            return self._of_labels(points, labels, manifold)
+
+    def _of_sets(self, points: Tensor, mask: Tensor | None, manifold: Any) -> Tensor:
+        ball = self._solve(points, manifold, mask, objective=True)
+        loss = reduce(ball.radius, is_present(ball), self.reduction)
+        self._explain_nan(loss, points, manifold, mask)
+        return loss
+
+    def _of_labels(self, points: Tensor, labels: Tensor, manifold: Any) -> Tensor:
+        ball, groups = self._balls(points, labels, manifold, objective=True)
+        if self.reduction == "none":
             listed = self._listed_groups(ball, groups)
             loss = torch.where(listed >= 0, ball.radius[listed], 0)
+        elif self.reduction == "mean" and groups.all_present:  # the usual step, in one operation for five
+            loss = ball.radius.mean()
         else:
             loss = reduce(ball.radius, is_present(ball), self.reduction)
-        self._explain_nan(loss, points, manifold, mask if labels is None else groups.membership)
+        self._explain_nan(loss, points, manifold, groups.membership)
         return loss
 
 
