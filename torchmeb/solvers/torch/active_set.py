@@ -15,9 +15,9 @@ from torchmeb.solvers.torch import simplex
 from torchmeb.solvers.torch.certificate import lower_bound
 from torchmeb.solvers.torch.sets import Estimate, Sets, members
 
-CANDIDATES_PER_DIMENSION = 2
-SPARE_DIMENSIONS = 6
-"""So many candidates hold the support of some 97 in 100 Gaussian sets."""
+LEAST_CANDIDATES = 16
+CANDIDATES_PER_VERTEX = 2
+"""For each vertex of a simplex. So many hold the support of some 9 in 10 Gaussian sets."""
 LEAST_SAVING = 4
 """Candidates cost two passes over the points, which pays if there are this many times more points."""
 LEAST_COSINE = 0.01
@@ -29,7 +29,7 @@ TOLERANCE_SHARE = 1 / 8
 def solve(geometry: Geometry, sets: Sets, solver: Exact) -> Estimate:
     space, _ = unscaled(geometry)
     assert isinstance(space, ConstantCurvature)
-    count = CANDIDATES_PER_DIMENSION * (space.dimension + SPARE_DIMENSIONS)
+    count = max(LEAST_CANDIDATES, CANDIDATES_PER_VERTEX * (space.dimension + 1))
     if space.flat and sets.codes.shape[1] >= LEAST_SAVING * count and solver.max_steps is None:
         return _by_candidates(geometry, sets, solver, count)
     return _by_all_points(geometry, sets, solver)

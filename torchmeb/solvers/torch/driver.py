@@ -165,7 +165,7 @@ def _rounded_center(call: _Call, estimate: Estimate) -> _Center:
 def _measure(problem: Problem, call: _Call, estimate: Estimate, center: _Center) -> Ball:
     """The radius is taken from the rounded centre, so it holds whatever the solver did."""
     dtype = center.point.dtype
-    chart = call.geometry.chart(center.code, call.sets.codes)
+    chart = call.geometry.distance_chart(center.code, call.sets.codes)
     bound = upper_bound(chart, call.sets, problem.nu, _copies_of_the_center(call, center))
     objective = bound.objective.nan_to_num(math.inf, math.inf)
     unrounded = objective if problem.reports_objective else bound.radius.nan_to_num(math.inf, math.inf)

@@ -26,7 +26,7 @@ from torchmeb.solvers.torch.newton.trial import Objective, Trial, measure
 from torchmeb.solvers.torch.sets import Estimate, Members, PerSet, Sets, positions_of
 
 MAX_STEPS = 100
-"""Most sets take 3 to 6, and the widest some 30."""
+"""Most sets take 3 to 6, and sets all over a sphere some 25."""
 
 
 @dataclasses.dataclass

@@ -1,7 +1,4 @@
-"""Backtracking with a memory of two centres, which lets a full step cross a ridge of the maximum.
-
-This is the non-monotone rule of Grippo, Lampariello and Lucidi (1986).
-"""
+"""Non-monotone backtracking: a memory of two centres lets a full step cross a ridge of the maximum."""
 
 import dataclasses
 import math

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.norms import norm
@@ -35,6 +36,8 @@ SCORE_ROUNDINGS = 16
 """The violation that a support may show and still count as optimal, in epsilons."""
 FINAL_LENGTH = 1e-6
 """Newton's step leaves the square of its relative length as an error. So a step this short needs no other."""
+FINAL_SHIFT = 1e-4
+"""H was made for the weights before the step. So their change, times its length, is an error too."""
 LEAST_STIFFNESS = 1e-4
 LEAST_ALIGNMENT = 0.02
 """Positive curvature can make H indefinite. For a unit step s, ⟨s, Bs⟩ is kept above these: absolutely, and as a
@@ -108,11 +111,12 @@ class _Model(NamedTuple):
     def step(self, weights: Tensor, widths: Widths, effort: Effort, moving: Tensor | None, refits: int) -> Step:
         """Newton's step where the support stays, and else the step after up to `refits` changes of it."""
         on_face = self.on_face(weights, widths, effort)
-        weights = weights.scatter_add(-1, on_face.free.positions, -on_face.face.multipliers(on_face.reaction))
+        shift = -on_face.face.multipliers(on_face.reaction)
+        weights = weights.scatter_add(-1, on_face.free.positions, shift)
         stays = self._is_optimal(on_face.move.step, weights)
         asked = torch.ones_like(stays) if moving is None else torch.zeros_like(stays).index_fill_(0, moving, True)
         changes = asked & ~stays
-        final = asked & stays & self._is_final(on_face)
+        final = asked & stays & self._is_final(on_face, shift)
         change_count, final_count = torch.stack([changes.sum(), final.sum()]).tolist()
         step = Step(on_face.move.step, weights, final if final_count else None, final_count)
         if change_count == 0:
@@ -148,7 +152,7 @@ class _Model(NamedTuple):
         rows = torch.cat([self.vectors, values, torch.ones_like(values)], -1)
         size = torch.ones_like(values[:, 0])
         if start is not None:
-            size = size.maximum(dot(start, torch.linalg.vector_norm(self.vectors, dim=-1).square()))
+            size = size.maximum(dot(start, vector_norm(self.vectors, dim=-1).square()))
         present = self.objective.sets.present
         budget = self.objective.budget
         solve = functools.partial(simplex.maximise, dimension=self.chart.geometry.dimension)
@@ -165,13 +169,14 @@ class _Model(NamedTuple):
         violation = simplex.worst_violation(scores, weights, self.objective.sets.present, cap)
         return (feasible & (violation <= SCORE_ROUNDINGS * epsilon(scores))).all(-1)
 
-    def _is_final(self, on_face: _OnFace) -> Tensor | bool:
+    def _is_final(self, on_face: _OnFace, shift: Tensor) -> Tensor | bool:
         """The step is short beside the radius and the curvature's scale, and conjugate gradients have converged."""
         if self.objective.sets.radii is not None:  # the step is only as good as the guess at the radius
             return False
         stretch = (self.unit / self.chart.geometry.curvature_radius).clamp(min=1)
-        is_short = stretch * torch.linalg.vector_norm(on_face.move.step, dim=-1) <= FINAL_LENGTH
-        return is_short & (torch.linalg.vector_norm(on_face.face.along(on_face.reaction), dim=-1) <= FINAL_LENGTH**2)
+        is_short = stretch * vector_norm(on_face.move.step, dim=-1) <= FINAL_LENGTH
+        is_solved = vector_norm(on_face.face.along(on_face.reaction), dim=-1) <= FINAL_LENGTH**2
+        return is_short & is_solved & (vector_norm(shift, dim=-1) <= FINAL_SHIFT)
 
 
 class _SecantMetric(NamedTuple):
@@ -186,12 +191,12 @@ class _SecantMetric(NamedTuple):
 
     @classmethod
     def along(cls, move: Move) -> "_SecantMetric":
-        length = torch.linalg.vector_norm(move.step, dim=-1, keepdim=True)
+        length = vector_norm(move.step, dim=-1, keepdim=True)
         divisor = nonzero(length)
         direction = move.step / divisor
         image = move.image / divisor
         curvature = dot(direction, image)
-        least = LEAST_STIFFNESS + LEAST_ALIGNMENT * torch.linalg.vector_norm(image, dim=-1, keepdim=True)
+        least = LEAST_STIFFNESS + LEAST_ALIGNMENT * vector_norm(image, dim=-1, keepdim=True)
         stiffness = torch.where(length == 0, 1.0, curvature.maximum(least))
         return cls(direction, image.addcmul(stiffness - curvature, direction) / stiffness, stiffness.sqrt())
 

@@ -55,7 +55,7 @@ def maximise(
     cap = None if budget is None else weight_cap(budget)
     dimension = rows.shape[-1] - 2 if dimension is None else dimension
     program = Program(rows, size, present, cap, allowance, dimension, hyperbolic)
-    rounds = COLD_ROUNDS if weights is None else WARM_ROUNDS
+    rounds = min(COLD_ROUNDS, dimension + 1) if weights is None else WARM_ROUNDS
     if weights is None and budget is None and max_rounds is None:
         found = working_set.from_ranking(program, _from_the_mean(program), rounds)
     else:

@@ -1,9 +1,9 @@
 """The simplex program on a Gram matrix, by block pivots: many points change sides in each round.
 
-A round solves for the weights that make the scores of the free points level. Each weight that has passed a bound
-is then fixed there, and the worst violators among the other points become free. This is block principal pivoting
-(Júdice and Pires, 1994). It takes a handful of rounds where single pivots take dozens, but its iterates are not
-feasible and it can cycle. So it only reports weights that it has checked, and names the sets that it did not solve.
+A round solves for the weights that make the scores of the free points level. Each weight that has passed a bound is
+then fixed there, and the worst violators among the other points become free. This is known as block principal
+pivoting. It takes a handful of rounds where single pivots take dozens, but its iterates are not feasible and it can
+cycle. So it only reports weights that it has checked, and names the sets that it did not solve.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmeb._numerics.dtypes import epsilon
-from torchmeb._numerics.tensors import select, take
+from torchmeb._numerics.tensors import combine, select, take
 from torchmeb.solvers.torch.sets import PerSet
 from torchmeb.solvers.torch.simplex.program import level_of
 
@@ -24,6 +24,8 @@ MAX_ROUNDS = 14
 ROUNDS_PER_READ = 3
 ROUNDINGS = 8
 """The tolerance, in epsilons of an entry of the matrix: what a backward-stable solve leaves in a residual."""
+SMALL_SYSTEM = 12
+"""Up to this size, a solve costs little beside the rest of a round."""
 LARGEST_BATCHED_LU = 128
 """Above some 150 rows, torch's batched LU on a CPU fails or hangs once `torch.set_num_threads` has been called."""
 
@@ -57,8 +59,9 @@ def solve(problem: Subproblem, start: Tensor, expected_rounds: int) -> Outcome:
 
 
 def _continue(state: "_Pivoting", slots: "_Slots", rounds: int, left: int) -> Outcome:
+    usable = slots.first(slots.usual) if left == MAX_ROUNDS else slots
     for _ in range(rounds):
-        state.pivot(slots)
+        state.pivot(usable)
         state.judge()
     outcome = Outcome(state.feasible[:, :-1], state.rounds, (~state.solved).nonzero().squeeze(-1))
     if len(outcome.unsolved) == 0 or left <= rounds:
@@ -80,6 +83,8 @@ class _Slots(NamedTuple):
     """A right-hand side in general position. Its solution is large just where the system is nearly singular."""
     limits: Tensor
     """For each number of free unknowns, the most slots to use."""
+    usual: int
+    """The slots of the first rounds. Few supports come near the dimension, and a solve costs the cube of its size."""
 
     @classmethod
     def of(cls, problem: Subproblem) -> "_Slots":
@@ -91,8 +96,12 @@ class _Slots(NamedTuple):
         # shares of the remaining room that were tried, a third cycles least.
         free = torch.arange(gram.shape[-1] + 2, device=gram.device)
         limits = free + ((problem.dimension + 4 - free) // 3).clamp(min=1)
+        usual = max(SMALL_SYSTEM, 2 * problem.dimension // 3 + 4)
         identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
-        return cls(ranks, identity, (ranks + 1).to(gram.dtype).square().sin(), limits)
+        return cls(ranks, identity, (ranks + 1).to(gram.dtype).square().sin(), limits, usual)
+
+    def first(self, count: int) -> "_Slots":
+        return self._replace(ranks=self.ranks[:count], identity=self.identity[:count, :count], probe=self.probe[:count])
 
 
 @dataclasses.dataclass
@@ -120,6 +129,8 @@ class _Pivoting(PerSet):
     """The weights moved to within their bounds, followed by 0."""
     scores: Tensor
     """The residuals of `feasible`."""
+    residuals: Tensor
+    """Those of `unknowns`."""
     free: Tensor
     signs: Tensor | None
     """−1 at a cap, where a point violates by a score that is too low."""
@@ -130,7 +141,7 @@ class _Pivoting(PerSet):
         bordered[:, -1, -1].zero_()
         # A ridge within the tolerance keeps the systems of degenerate sets finite.
         bordered.diagonal(dim1=-2, dim2=-1)[:, :-1].sub_(ROUNDINGS / 2 * epsilon(weights))
-        level = level_of(_affine(weights, problem.gram, problem.offsets), weights, problem.cap)
+        level = level_of(combine(weights, problem.gram) + problem.offsets, weights, problem.cap)
         unknowns = torch.cat([weights, level], -1)
         zeros = torch.zeros_like(weights)
         cap = None if problem.cap is None else problem.cap.expand_as(weights)
@@ -149,6 +160,7 @@ class _Pivoting(PerSet):
             rounds=torch.zeros_like(never, dtype=torch.int64),
             feasible=unknowns,
             scores=unknowns,
+            residuals=unknowns,
             free=never,
             signs=None,
         )
@@ -161,9 +173,10 @@ class _Pivoting(PerSet):
             self.free &= ~capped
             self.signs = 1 - 2 * capped
         self.feasible = self.unknowns.relu().minimum(self.largest)
-        self.scores = _affine(self.feasible, self.bordered, self.offsets)
-        residuals = torch.addcmul(self.scores, self.unknowns[:, -1:], self.bordered[:, -1])
-        errors = torch.where(self.free, residuals.abs(), self._violations(residuals))
+        both = torch.stack([self.feasible, self.unknowns], -2)  # so that the matrix is read once
+        self.scores, self.residuals = torch.baddbmm(self.offsets.unsqueeze(-2), both, self.bordered).unbind(-2)
+        above_level = torch.addcmul(self.scores, self.unknowns[:, -1:], self.bordered[:, -1])
+        errors = torch.where(self.free, above_level.abs(), self._violations(above_level))
         self.solved = (errors <= self.tolerance).all(-1) & self.regular
 
     def pivot(self, slots: _Slots) -> None:
@@ -183,8 +196,7 @@ class _Pivoting(PerSet):
 
     def _next_free(self, slots: _Slots) -> tuple[Tensor, Tensor]:
         """The unknowns of the next system, and which slots are used: the free ones, then the worst violators."""
-        violations = self._violations(_affine(self.unknowns, self.bordered, self.offsets))
-        urgency, index = violations.masked_fill_(self.free, math.inf).topk(len(slots.ranks))
+        urgency, index = self._violations(self.residuals).masked_fill(self.free, math.inf).topk(len(slots.ranks))
         used = (urgency > self.tolerance) & (slots.ranks < slots.limits[self.free.sum(-1, keepdim=True)])
         if self.cap is not None:  # even where every weight is at a bound, one point must set the level
             used[:, 1].fill_(True)
@@ -192,10 +204,6 @@ class _Pivoting(PerSet):
 
     def _violations(self, residuals: Tensor) -> Tensor:
         return residuals if self.signs is None else residuals * self.signs
-
-
-def _affine(vector: Tensor, matrix: Tensor, offsets: Tensor) -> Tensor:
-    return torch.baddbmm(offsets.unsqueeze(-2), vector.unsqueeze(-2), matrix).squeeze(-2)
 
 
 def _solve(systems: Tensor, sides: Tensor) -> Tensor:

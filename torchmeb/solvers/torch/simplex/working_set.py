@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.tensors import take
@@ -19,8 +20,11 @@ from torchmeb.solvers.torch.simplex.block_pivots import Outcome, Subproblem
 from torchmeb.solvers.torch.simplex.program import Program, is_free, level_of, worst_violation
 
 MAX_PASSES = 8
+"""Each pass reads all the points. A set that needs more has many crossings, which single pivots make at less cost."""
+POINTS_PER_VERTEX = 4
 SPARE_POINTS = 16
-"""With these, the first working set holds the support of some 9 in 10 Gaussian sets."""
+"""The first working set is the smaller of these: for each vertex of a simplex, or beyond the dimension. It holds the
+support of some 9 in 10 Gaussian sets."""
 LARGEST_FIRST_SET = 96
 """In high dimension the support is usually far smaller than it could be."""
 FIRST_SUPPORT = 8
@@ -40,25 +44,27 @@ class _Pass(NamedTuple):
 
 
 def first_size(program: Program) -> int:
-    """A little more than the largest support, or every point if that is not much more."""
-    size = min(program.dimension + SPARE_POINTS, LARGEST_FIRST_SET)
+    """A little more than the largest support, or every point if that is at most half as much again."""
+    size = min(POINTS_PER_VERTEX * (program.dimension + 1), program.dimension + SPARE_POINTS, LARGEST_FIRST_SET)
     return program.count if program.count <= 1.5 * size else size
 
 
 def from_weights(program: Program, weights: Tensor, expected_rounds: int) -> Outcome:
     """An unsolved set is left with the weights that its last pass began with."""
-    size = first_size(program)
-    first = _Pass(weights, None, None) if size == program.count else _select(program, weights, size)
-    return _solve(program, first, None, expected_rounds, MAX_PASSES)
+    return _solve(program, _select(program, weights, first_size(program)), None, expected_rounds, MAX_PASSES)
 
 
 def from_ranking(program: Program, ranking: Tensor, expected_rounds: int) -> Outcome:
     """For a program without caps and without a start. The points of highest `ranking` are tried first."""
-    index = torch.where(program.present, ranking, -math.inf).topk(first_size(program)).indices
-    vertex = torch.zeros_like(ranking).scatter_(-1, index[:, :1], 1.0)
-    start = program.present.gather(-1, index).to(ranking.dtype)
-    start[:, min(FIRST_SUPPORT, program.dimension // 2 + 1) :].zero_()
-    return _solve(program, _Pass(vertex, None, index), start / start.sum(-1, keepdim=True), expected_rounds, MAX_PASSES)
+    size = first_size(program)
+    support = min(FIRST_SUPPORT, program.dimension // 2 + 1, size)
+    is_whole = size == program.count
+    order = torch.where(program.present, ranking, -math.inf).topk(support if is_whole else size).indices
+    vertex = torch.zeros_like(ranking).scatter_(-1, order[:, :1], 1.0)
+    shares = program.present.gather(-1, order[:, :support]).to(ranking.dtype)
+    shares /= shares.sum(-1, keepdim=True)
+    start = vertex.scatter(-1, order, shares) if is_whole else pad(shares, (0, size - support))
+    return _solve(program, _Pass(vertex, None, None if is_whole else order), start, expected_rounds, MAX_PASSES)
 
 
 def _solve(program: Program, current: _Pass, start: Tensor | None, expected_rounds: int, passes: int) -> Outcome:
@@ -71,8 +77,6 @@ def _solve(program: Program, current: _Pass, start: Tensor | None, expected_roun
     if index is None:
         return found
     found = found._replace(weights=current.weights.scatter(-1, index, found.weights))
-    if index.shape[-1] == program.count:
-        return found
 
     scores = program.scores(found.weights)
     violation = worst_violation(scores, found.weights, program.present, program.cap) / program.size
@@ -102,6 +106,8 @@ def _subproblem(program: Program, current: _Pass, held: Tensor) -> Subproblem:
 
 
 def _select(program: Program, weights: Tensor, size: int, scores: Tensor | None = None) -> _Pass:
+    if size == program.count:
+        return _Pass(weights, None, None)
     scores = program.scores(weights) if scores is None else scores
     violations = scores - level_of(scores, weights, program.cap)
     if program.cap is not None:
