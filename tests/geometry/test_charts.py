@@ -4,6 +4,7 @@ import pytest
 import torch
 from geometries import EXACT_CASES, SPD, affine_distance, label, positive_definite, randn
 
+from torchmeb import distance
 from torchmeb._numerics.norms import separation
 from torchmeb.geometry.recognition import build, describe
 
@@ -46,6 +47,18 @@ def test_exp_undoes_the_logarithm_in_either_grad_mode(case):
             codes = geometry.encode(points)
             chart = geometry.chart(codes[:, 0], codes[:, 1:])
             torch.testing.assert_close(geometry.decode(chart.exp(chart.vectors[:, 0])), points[:, 1])
+
+
+@pytest.mark.parametrize("case", EXACT_CASES, ids=label)
+@torch.no_grad()
+def test_forward_derivatives_of_distances_without_grad_mode(case):
+    manifold, start, direction = case.manifold(), randn(case.freedom), randn(case.freedom, seed=1)
+
+    def measure(free):
+        return distance(case.embed(free), case.sample(seed=2), manifold)
+
+    expected = (measure(start + 1e-6 * direction) - measure(start - 1e-6 * direction)) / 2e-6
+    torch.testing.assert_close(torch.func.jvp(measure, (start,), (direction,))[1], expected, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("width", [1, 4], ids=["by-eigh", "by-svd"])

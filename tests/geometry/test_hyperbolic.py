@@ -63,6 +63,15 @@ def test_the_exponential_travels_the_length_of_its_vector(model):
     torch.testing.assert_close(slope, torch.ones_like(slope))
 
 
+@pytest.mark.parametrize("dimension", [3, 40])
+def test_second_derivatives_at_the_apex(dimension):
+    # The Laplacian of r² is 2 + 2 (d − 1) r coth r, and at the apex the coordinates are normal to second order.
+    apex = torch.zeros(dimension, dtype=torch.float64)
+    manifold, r = Hyperbolic(1, "spatial"), math.asinh(0.1 * math.sqrt(dimension))
+    hessian = torch.autograd.functional.hessian(lambda x: distance(x, apex + 0.1, manifold).square(), apex)
+    assert hessian.trace().item() == pytest.approx(2 + 2 * (dimension - 1) * r / math.tanh(r))
+
+
 def test_long_features_stay_inside_the_ball():
     manifold = Hyperbolic(0.7)
     assert enclosing_ball(manifold.expmap0(100 * randn(50, 64).float()), manifold).status == Status.OK

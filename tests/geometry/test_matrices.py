@@ -103,6 +103,15 @@ def test_graded_distances_under_vmap_and_the_compiler(metric):
         torch.testing.assert_close(transformed(x, y), expected, rtol=1e-13, atol=0)
 
 
+def test_bures_distances_export_for_any_batch_size():
+    class Measure(torch.nn.Module):
+        def forward(self, x):
+            return distance(x, torch.eye(2), BURES)
+
+    program = torch.export.export(Measure(), (covariances(3, [1, 1]),), dynamic_shapes=[{0: torch.export.Dim("batch")}])
+    assert program.module()(torch.diag_embed(double([[4, 1], [1, 0]]))).tolist() == pytest.approx([1, 1])
+
+
 def average_referenced(count, channels, dtype):
     """Covariances of rank `channels` − 1, rounded as users compute them."""
     signals = (randn(channels, channels) @ randn(count, channels, 256, seed=1)).to(dtype)

@@ -60,7 +60,10 @@ def matrix_exp(matrices: Tensor) -> Tensor:
 
 def _eigh_batches(matrices: Tensor) -> Sequence[Tensor]:
     matrices = matrices.nan_to_num(0.0, 0.0, 0.0)
-    return [matrices] if math.prod(matrices.shape[:-2]) <= EIGH_BATCH else matrices.flatten(0, -3).split(EIGH_BATCH)
+    # An exported program serves every batch size, so it cannot be split by one.
+    if torch.compiler.is_exporting() or math.prod(matrices.shape[:-2]) <= EIGH_BATCH:
+        return [matrices]
+    return matrices.flatten(0, -3).split(EIGH_BATCH)
 
 
 def _joined(parts: Sequence[Tensor], shape: torch.Size) -> Tensor:

@@ -24,6 +24,11 @@ def has_values(tensor: Tensor) -> bool:
     return not (is_traced(tensor) or is_transformed() or torch.jit.is_tracing())
 
 
+def tracks_derivatives() -> bool:
+    """Whether a result may be differentiated. `torch.no_grad` does not stop the forward mode."""
+    return torch.is_grad_enabled() or torch.autograd.forward_ad._current_level >= 0
+
+
 def needs_autograd(*tensors: Tensor | None) -> bool:
     if is_transformed() or torch.autograd.forward_ad._current_level >= 0:
         return True

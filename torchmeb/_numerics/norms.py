@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmeb._numerics.modes import has_values
+from torchmeb._numerics.modes import has_values, tracks_derivatives
 from torchmeb._numerics.portable import as_divisor
 
 SHORT_ROW = 32
@@ -26,7 +26,7 @@ def norm(vectors: Tensor) -> Tensor:
 
 def separation(first: Tensor, second: Tensor) -> Tensor:
     """`norm(second - first)`. Without autograd it works in place, as large temporaries cost the most."""
-    if torch.is_grad_enabled():
+    if tracks_derivatives():
         return norm(second - first)
     if _is_large_scan(first, second):
         lengths = torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist").squeeze(-2)
@@ -47,7 +47,7 @@ def plain_norm(vectors: Tensor) -> Tensor:
         # Without keepdim, torch 2.8 compiles the norm of a single coordinate to the wrong shape.
         return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
     square = (vectors * vectors).sum(-1, keepdim=True)
-    if not torch.is_grad_enabled():
+    if not tracks_derivatives():
         return square.sqrt_()
     return square.clamp(min=torch.finfo(square.dtype).tiny).sqrt() * (square != 0)
 

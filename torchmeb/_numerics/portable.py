@@ -27,7 +27,7 @@ def asinh(values: Tensor) -> Tensor:
     small = values < SERIES_LIMIT
     square = torch.where(small, values, 0.0).square()
     series = values * (1 - square / 6 * (1 - 9 * square / 20 * (1 - 25 * square / 42)))
-    return torch.where(small, series, (values + hypot(torch.ones_like(values), values)).log())
+    return torch.where(small, series, (values + _hypot(torch.ones_like(values), values)).log())
 
 
 def atan2(sine: Tensor, cosine: Tensor) -> Tensor:
@@ -35,24 +35,22 @@ def atan2(sine: Tensor, cosine: Tensor) -> Tensor:
     if not _is_exporting():
         return torch.atan2(sine, cosine)
     # float32's angle, and then the tangent of what is left, whose error is of third order.
-    rough = (2 * (sine / (hypot(sine, cosine) + cosine)).detach().float().atan()).to(sine.dtype)
+    rough = (2 * (sine / (_hypot(sine, cosine) + cosine)).detach().float().atan()).to(sine.dtype)
     rough_sine = rough.sin()
     rough_cosine = 1 - 2 * (rough / 2).sin().square()
     return rough + (sine * rough_cosine - cosine * rough_sine) / (cosine * rough_cosine + sine * rough_sine)
-
-
-def hypot(first: Tensor, second: Tensor) -> Tensor:
-    """Of values that are not negative, and not both zero."""
-    if not _is_exporting():
-        return torch.hypot(first, second)
-    unit = (first + second).detach()
-    return unit * ((first / unit).square() + (second / unit).square()).sqrt()
 
 
 def softplus(values: Tensor) -> Tensor:
     if not _is_exporting():
         return torch.nn.functional.softplus(values)
     return torch.where(values > SOFTPLUS_LIMIT, values, values.clamp(max=SOFTPLUS_LIMIT).exp().log1p())
+
+
+def _hypot(first: Tensor, second: Tensor) -> Tensor:
+    """Of values that are not negative, and not both zero."""
+    unit = (first + second).detach()
+    return unit * ((first / unit).square() + (second / unit).square()).sqrt()
 
 
 def _is_exporting() -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.linalg import SVD_ERROR, eigh, eigvalsh, svd, symmetric
-from torchmeb._numerics.modes import has_values
+from torchmeb._numerics.modes import has_values, tracks_derivatives
 from torchmeb._numerics.norms import norm, plain_norm
 from torchmeb._numerics.tensors import combine, nonzero, pinned, project, select, take
 from torchmeb.geometry.chart import Chart, LinearMap
@@ -86,7 +86,7 @@ class AffineInvariant(PositiveDefinite):
 def _exact_for_copies(roots: Tensor, start: Tensor, ends: Tensor) -> Tensor:
     """A copy of the base is whitened to the identity itself, and not to a rounding of it."""
     identity = torch.eye(roots.shape[-1], dtype=roots.dtype, device=roots.device)
-    exact = pinned(roots, identity) if torch.is_grad_enabled() else identity
+    exact = pinned(roots, identity) if tracks_derivatives() else identity
     return torch.where(are_copies(start, ends)[..., None, None], exact, roots)
 
 
@@ -161,7 +161,7 @@ class AffineInvariantChart(DistanceChart):
     def __init__(self, geometry: AffineInvariant, base: Tensor, codes: Tensor, whitened: Whitened) -> None:
         self.whitened = whitened
         # The values have no derivative, but they spare the logarithms where only distances are wanted.
-        lengths = self.vectors if torch.is_grad_enabled() else 2 * whitened.values.log()
+        lengths = self.vectors if tracks_derivatives() else 2 * whitened.values.log()
         super().__init__(geometry, base, codes, plain_norm(lengths).squeeze(-1), whitened.conditions)
 
     @functools.cached_property

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.jacobi import graded_svd
 from torchmeb._numerics.linalg import SVD_ERROR, Singular, cholesky, eigh, symmetric
-from torchmeb._numerics.modes import has_values
+from torchmeb._numerics.modes import has_values, tracks_derivatives
 from torchmeb._numerics.norms import norm
 from torchmeb._numerics.tensors import combine, nonzero, select, take
 from torchmeb.geometry.chart import Chart, LinearMap
@@ -99,7 +99,7 @@ class Bures(PositiveDefinite):
         roots = self.matrices(codes)
         left, values, right = _overlap_svd(start, roots)
         turned = aligned = roots @ right
-        if torch.is_grad_enabled():  # the rotation's derivative, applied to a change that is zero in value
+        if tracks_derivatives():  # the rotation's derivative, applied to a change that is zero in value
             overlap = start.mT @ roots
             aligned = turned - turned @ _twist(left.mT @ (overlap - overlap.detach()) @ right, values)
         offsets = (aligned @ left.mT - start).flatten(-2)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchmeb._numerics import portable
 from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.modes import tracks_derivatives
 from torchmeb._numerics.norms import plain_norm, separation
 from torchmeb._numerics.tensors import combine, dot, nonzero, project, take
 from torchmeb.geometry.base import Geometry
@@ -52,11 +53,13 @@ class ConstantCurvature(Geometry):
             coordinates, scales = self.split(codes)
             rows = codes.new_empty((*codes.shape[:-1], coordinates.shape[-1] + 2))
             rows[..., -2:] = 0
-            offsets, share = torch.sub(coordinates, anchor, out=rows[..., :-2]), scales / anchor_scale
+            offsets = torch.sub(coordinates, anchor, out=rows[..., :-2])
+            share = scales / anchor_scale
             if extent is None:
                 extent = nonzero(rows.amax((-2, -1), keepdim=True).maximum(-rows.amin((-2, -1), keepdim=True)))
             length = plain_norm(offsets.div_(extent / share))
-            rows[..., -2:-1], rows[..., -1:] = length.square() / share, share
+            rows[..., -2:-1] = length.square() / share
+            rows[..., -1:] = share
             return rows, extent
 
         rows, extent = lifted(codes, None)
@@ -71,7 +74,8 @@ class ConstantCurvature(Geometry):
 def mirror(rows: Tensor) -> Tensor:
     """(u, p, q) -> (−u, q/2, p/2), so that ⟨row, mirror(row')⟩ = (p q' + q p')/2 − ⟨u, u'⟩."""
     mirrored = -rows
-    mirrored[..., -2], mirrored[..., -1] = rows[..., -1] / 2, rows[..., -2] / 2
+    mirrored[..., -2] = rows[..., -1] / 2
+    mirrored[..., -1] = rows[..., -2] / 2
     return mirrored
 
 
@@ -84,7 +88,8 @@ class Curved(ConstantCurvature):
 
     @property
     def curvature_radius(self) -> Tensor | float:
-        return abs(self.curvature) ** -0.5
+        curvature = self.curvature
+        return curvature.abs().rsqrt() if isinstance(curvature, Tensor) else abs(curvature) ** -0.5
 
     @abc.abstractmethod
     def to_sphere(self, codes: Tensor) -> Tensor:
@@ -113,7 +118,7 @@ class Curved(ConstantCurvature):
 
     def from_chord(self, chord: Tensor, antipodal_chord: Tensor | None) -> Tensor:
         """The distance. It has a finite gradient at 0."""
-        if antipodal_chord is None and not (torch.is_grad_enabled() and self._is_learnable()):
+        if antipodal_chord is None and not (tracks_derivatives() and self._is_learnable()):
             sine = (chord * ((-self.curvature) ** 0.5 / 2)).clamp(min=epsilon(chord))
             return chord * (portable.asinh(sine) / sine)
         square = (self.curvature / 4) * chord * chord  # sin²(√κ d/2)
@@ -133,6 +138,7 @@ class Curved(ConstantCurvature):
         return torch.addcmul((ends - start) * scales, versine, start)
 
     def _is_learnable(self) -> bool:
+        """Only the derivative in the curvature needs the series: that of the closed form cancels near zero."""
         return isinstance(self.curvature, Tensor) and self.curvature.requires_grad
 
 

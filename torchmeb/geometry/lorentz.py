@@ -6,8 +6,8 @@ A point is its spatial part x. Far out, x₀ carries no further digits, so it is
 import torch
 from torch import Tensor
 
-from torchmeb._numerics import portable
-from torchmeb._numerics.norms import norm, norm_error
+from torchmeb._numerics.norms import norm_error
+from torchmeb._numerics.tensors import dot
 from torchmeb.geometry.base import Geometry, Model
 from torchmeb.geometry.chart import Chart
 from torchmeb.geometry.membership import is_on_manifold
@@ -44,8 +44,10 @@ class Spatial(PoincareBall):
         return HyperboloidChart(self, base, codes)
 
     def height(self, spatial: Tensor) -> Tensor:
-        """x₀, with a last dimension of 1."""
-        return portable.hypot(self.apex, norm(spatial).unsqueeze(-1))
+        """x₀, with a last dimension of 1. Unlike a root taken of ‖x‖ first, it is smooth at the origin."""
+        unit = spatial.detach().abs().amax(-1, keepdim=True).maximum(self.apex.detach())
+        scaled = spatial / unit
+        return unit * (dot(scaled, scaled) + (self.apex / unit).square()).sqrt()
 
     def _to_code(self, spatial: Tensor, height: Tensor) -> Tensor:
         scale = 1 + height / self.apex

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.linalg import cholesky, symmetric
+from torchmeb._numerics.modes import tracks_derivatives
 from torchmeb._numerics.norms import plain_norm
 from torchmeb._numerics.tensors import nonzero, select, take
 from torchmeb.geometry.base import Geometry
@@ -87,7 +88,7 @@ class PositiveDefinite(Geometry):
         valid = self._is_valid(points.detach(), factored)
         origin = self.origin(points)
         roots, precisions = (select(valid, part, origin) for part in factored)
-        if torch.is_grad_enabled():
+        if tracks_derivatives():
             roots = self.attach(roots, select(valid, points, origin))
         return self.code_of(Factored(roots, precisions)), valid
 
@@ -157,7 +158,7 @@ def log_gram(roots: Tensor, axes: Tensor, values: Tensor) -> Tensor:
     """log(R Rᵀ) from R's left singular vectors and values, with a first derivative that is finite at repeated ones."""
     logs = values.log()
     logarithms = (axes * (2 * logs).unsqueeze(-2)) @ axes.mT
-    if not torch.is_grad_enabled():
+    if not tracks_derivatives():
         return logarithms
     # Daleckii and Krein's divided differences, applied to a change that is zero in value.
     whitening = axes.mT / values.unsqueeze(-1)

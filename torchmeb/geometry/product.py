@@ -24,8 +24,8 @@ class Product(Geometry):
 
     @property
     def max_curvature(self) -> Tensor | float:
-        # A plane that spans two factors is flat.
-        return functools.reduce(_larger, [factor.max_curvature for factor in self.factors], 0.0)
+        bounds = [0.0, *[factor.max_curvature for factor in self.factors]]  # a plane across two factors is flat
+        return functools.reduce(_larger, bounds)
 
     @property
     def curvature_radius(self) -> Tensor | float:

@@ -114,6 +114,5 @@ class SphereChart(CurvedChart):
         eps = epsilon(self.base)
         stretch = norm_error(self.base.shape[-1])
         uneven = 2 * stretch * eps
-        return self.arithmetic_errors(DISTANCE_ERROR + stretch) + (
-            uneven**2 / (self.distances.sin().abs() + uneven) + 2 * eps
-        )
+        second_order = uneven**2 / (self.distances.sin().abs() + uneven)
+        return self.arithmetic_errors(DISTANCE_ERROR + stretch) + second_order + 2 * eps

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
+from torchmeb._numerics.modes import tracks_derivatives
 from torchmeb._numerics.norms import norm, plain_norm
 from torchmeb._numerics.tensors import combine, dot, pinned, select, take
 from torchmeb.geometry.base import Model
@@ -138,7 +139,8 @@ class Stereographic(Curved):
 
     def from_sphere(self, vectors: Tensor) -> Tensor:
         """The inverse of `to_sphere`. The pole is at infinity, so a point within rounding stands for it."""
-        side, height = vectors[..., :-1], vectors[..., -1:]
+        side = vectors[..., :-1]
+        height = vectors[..., -1:]
         rounding = max(epsilon(side), min(self.precision, FLOAT32_EPSILON))
         at_pole = (norm(side).unsqueeze(-1) < rounding) & (height < 0)
         side = torch.where(at_pole, rounding * self.any_direction(vectors), side)
@@ -146,7 +148,7 @@ class Stereographic(Curved):
         return self.with_scale(side / (scale * self.curvature.sqrt()))
 
     def _code(self, coordinates: Tensor, margin: Tensor) -> Tensor:
-        if torch.is_grad_enabled():  # the derivatives of the plain formula do not cancel
+        if tracks_derivatives():  # the derivatives of the plain formula do not cancel
             margin = pinned(self.curvature * dot(coordinates, coordinates), margin)
         return torch.cat([coordinates, 2 / margin], -1)
 
