@@ -25,6 +25,7 @@ nav:
   - Choosing a solver: solvers.md
   - Losses and layers: losses-and-layers.md
   - Lightning: lightning.md
+  - Recipes: recipes.md
   - Many ranks and large data: scale.md
   - Kernels and divergences: kernels-and-divergences.md
   - Spaces that are not manifolds: spaces.md

@@ -461,6 +461,8 @@ def fitted_buffers(rank, sync_dist=True):
     for layer in layers:
         layer.fit(points)
     layers.append(nn.BallClassifier(num_classes=42, sync_dist=sync_dist))[-1].fit(points, labels)
+    layers[0].calibrate(points, alpha=0.2)
+    layers[2].calibrate(points, labels, alpha=0.2)
     return list(layers.buffers())
 
 

@@ -20,7 +20,8 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchmeb
 from torchmeb.lightning import RefitBalls
 
-EXAMPLE = pathlib.Path(__file__).parents[2] / "examples" / "torchrun_ball.py"
+ROOT = pathlib.Path(__file__).parents[2]
+EXAMPLE = ROOT / "examples" / "torchrun_ball.py"
 
 
 class Model(pl.LightningModule):
@@ -93,8 +94,10 @@ def torchrun(*arguments):
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
     command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", *map(str, arguments)]
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
+    # The ranks import the shared test modules, which only pytest puts on the path.
+    path = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
     with subprocess.Popen(
-        command, env=os.environ | loopback, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        command, env=os.environ | loopback | path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as process:
         try:
             output, errors = process.communicate(timeout=240)
@@ -104,7 +107,6 @@ def torchrun(*arguments):
     return output
 
 
-@pytest.mark.filterwarnings("ignore:.*(does not have many workers|LeafSpec)")
 def test_lightning_ddp_trains_and_refits_as_one_process_does(tmp_path):
     torchrun(__file__, tmp_path)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
