@@ -43,7 +43,8 @@ def draw(space: CubeComplex, points: list[np.ndarray], ball) -> Figure:
         path = [to_plane(space.geodesic(ball.center, point, t)) for t in np.linspace(0, 1, 100)]
         axes.plot(*zip(*path, strict=True), color="C0", linewidth=1.2)
         distance = f"{space.distance(ball.center, point):.2f}"
-        axes.annotate(distance, to_plane(point), xytext=(6, -6), textcoords="offset points", fontsize=9)
+        x, y = to_plane(point)
+        axes.text(x + 0.1, y, distance, va="center", fontsize=9, bbox={"color": "0.94", "pad": 0.5})
     axes.plot(*zip(*PLACES, strict=True), "o", color="C0", label="points, with their distances")
     axes.plot(*to_plane(ball.center), "*", color="C3", markersize=13, label="centre")
     axes.set(aspect="equal", title=f"radius {ball.radius:.3f}, gap {ball.gap:.3f}")

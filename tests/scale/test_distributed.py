@@ -77,7 +77,7 @@ def shard(values, rank, dim=0):
 
 
 def detached(ball):
-    return torchmeb.Ball(*[value.detach() for value in vars(ball).values()])
+    return ball.detach()
 
 
 def joined(balls):

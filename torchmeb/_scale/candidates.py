@@ -56,7 +56,7 @@ class Gauge:
         """For each valid point, a proven radius that holds it. Without `index` there is one centre."""
         reaches = points.new_empty(len(points), dtype=self.dtype)
         with without_autocast(points.device):
-            bases = self.geometry.encode(self.geometry.sanitized(centers.to(self.dtype))[0])
+            bases, _ = self.geometry.measurable(centers.to(self.dtype))
             for start in range(0, len(points), self.rows):
                 part = slice(start, start + self.rows)
                 codes = self.geometry.encode(points[part].to(self.dtype)).unsqueeze(1)
@@ -64,7 +64,7 @@ class Gauge:
                 own = None if radii is None else radii[part].to(self.dtype).unsqueeze(1)
                 sets = Sets(codes, torch.ones_like(codes[..., 0], dtype=torch.bool), own)
                 same = coincident(points[part].unsqueeze(1), centers if index is None else centers[index[part]])
-                reaches[part] = upper_bound(self.geometry.chart(base, codes), sets, None, same)[0]
+                reaches[part] = upper_bound(self.geometry.distance_chart(base, codes), sets, None, same).radius
         return reaches
 
     def limit(self, ball: Ball, reach: Tensor) -> Tensor:
