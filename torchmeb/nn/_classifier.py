@@ -156,6 +156,7 @@ class BallClassifier(FittedModule):
         """The classes that each query may belong to, as `(*batch, num_classes)` booleans. It needs `calibrate`.
 
         A set may hold several classes. It is empty for a query that is far from all of them, or invalid.
+        A traced graph cannot raise, so without calibration its sets hold every class.
         """
         if has_values(self.threshold) and not self.threshold.isfinite():
             raise RuntimeError(
