@@ -1,8 +1,9 @@
 """A batch of tensors as the arrays that the kernels take, and how threads share it."""
 
 import math
+import threading
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -24,8 +25,21 @@ WORK_PER_CHUNK = 2**12
 LONG_CALL = 10**9
 """Operations after which the caller must be free to notice Ctrl-C."""
 
+KEPT_BYTES = 2**20
+"""Making a workspace below this size takes longer than a small solve."""
+
+_KEPT = threading.local()
+_CPU = torch.device("cpu")
 _NO_MASK = np.empty(0, np.bool_)
 _NO_RADII = np.empty(0)
+
+
+class Plan(Protocol):
+    """The sizes of a kernel's workspace. Plans with equal attributes make equal workspaces."""
+
+    bytes: int
+
+    def workspaces(self) -> tuple: ...
 
 
 class Arrays(NamedTuple):
@@ -45,17 +59,33 @@ class Arrays(NamedTuple):
         space = self.space
         return 0 < space.unit < math.inf and -math.inf < space.curvature < (0 if space.model == LORENTZ else math.inf)
 
-    def run(self, work: Callable[[threads.Queue], int], effort: int, workspace_bytes: int) -> int:
-        """The sum of `work` over threads. `effort` compares its cost for each coordinate with a hard ball's."""
+    def run(self, kernel: Callable[..., int], arguments: tuple, plan: Plan, effort: int = 1) -> int:
+        """The sum over threads of `kernel(*arguments, *workspaces, queue)`.
+
+        `effort` compares the kernel's cost for each coordinate with a hard ball's.
+        """
         size = self.points.rows.size * effort
         count = max(min(torch.get_num_threads(), self.sets, size // WORK_PER_THREAD), 1)
-        require_memory(count * workspace_bytes, _CPU, f"The workspace for a set of {self.largest:,} points")
+        if plan.bytes > KEPT_BYTES:
+            require_memory(count * plan.bytes, _CPU, f"The workspace for a set of {self.largest:,} points")
         chunk = max(WORK_PER_CHUNK * self.sets // size, 1)
         long = size * min(self.largest, self.space.width) > LONG_CALL
+
+        def work(queue: threads.Queue) -> int:
+            return kernel(*arguments, *_workspaces(plan, self.space.model), queue)
+
         return sum(threads.run(work, self.sets, chunk, count, long))
 
 
-_CPU = torch.device("cpu")
+def _workspaces(plan: Plan, model: int) -> tuple:
+    """Each thread keeps its last small one of each kind. No result depends on what a call leaves in it."""
+    if plan.bytes > KEPT_BYTES:
+        return plan.workspaces()
+    sizes = (model, vars(plan))
+    kept = vars(_KEPT).get(type(plan).__module__)
+    if kept is None or kept[0] != sizes:
+        kept = vars(_KEPT)[type(plan).__module__] = sizes, plan.workspaces()
+    return kept[1]
 
 
 def as_arrays(problem: Problem, batch: Batch, geometry: Geometry, weights: Tensor | None = None) -> Arrays:

@@ -11,13 +11,12 @@ from torchmeb._numerics.dtypes import result_dtype
 from torchmeb._numerics.modes import autograd_on
 from torchmeb.ball import Status
 from torchmeb.solvers.backend import Attempt, Gradients, Solved
-from torchmeb.solvers.numba.arrays import Arrays, as_array, as_arrays, curvature_and_unit
+from torchmeb.solvers.numba.arrays import Arrays, Plan, as_array, as_arrays, curvature_and_unit
 from torchmeb.solvers.numba.chain_rule import Incoming, Outgoing
 from torchmeb.solvers.numba.forward import solve_arrays
 from torchmeb.solvers.numba.hard import pull_back as hard
 from torchmeb.solvers.numba.sets import DECLINED, INVALID, OK, new_balls
 from torchmeb.solvers.numba.tangent import pull_back as tangent
-from torchmeb.solvers.numba.threads import Queue
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Batch, Problem
 
@@ -76,16 +75,12 @@ def _run(problem: Problem, arrays: Arrays, incoming: Incoming) -> tuple[Outgoing
         declined=np.zeros(arrays.sets, np.bool_),
     )
     kernel: Any = hard.pull_back_sets
-    plan: Any = hard.Plan(arrays.space, arrays.largest)
+    plan: Plan = hard.Plan(arrays.space, arrays.largest)
     if problem.nu is not None or points.has_radii:
         kernel = tangent.pull_back_sets
         epsilon = float(np.finfo(points.rows.dtype).eps)
         plan = tangent.Plan(arrays.space, arrays.largest, problem.nu, problem.reports_objective, epsilon)
-
-    def work(queue: Queue) -> int:
-        return kernel(arrays.space, points, arrays.offsets, incoming, outgoing, *plan.workspaces(), queue)
-
-    return outgoing, arrays.run(work, 1, plan.bytes)
+    return outgoing, arrays.run(kernel, (arrays.space, points, arrays.offsets, incoming, outgoing), plan)
 
 
 def _to_parameters(problem: Problem, batch: Batch, outgoing: Outgoing) -> list[Tensor]:

@@ -10,17 +10,18 @@ from torchmeb.geometry.base import Geometry
 from torchmeb.geometry.scaled import unscaled
 from torchmeb.geometry.sphere import Sphere
 from torchmeb.solvers.backend import Attempt
-from torchmeb.solvers.numba.arrays import Arrays, as_arrays
+from torchmeb.solvers.numba.arrays import Arrays, Plan, as_arrays
 from torchmeb.solvers.numba.hard import large_set
 from torchmeb.solvers.numba.hard import solve as hard
 from torchmeb.solvers.numba.sets import DECLINED, Balls, Limits, new_balls
 from torchmeb.solvers.numba.tangent import geodesic
 from torchmeb.solvers.numba.tangent import solve as newton
-from torchmeb.solvers.numba.threads import Queue
 from torchmeb.solvers.options import Geodesic
 from torchmeb.solvers.problem import Batch, Problem
 
 NEWTON_STEPS = 200
+PIVOTS_PER_MEMBER = 200
+"""Both are far more than any set that converges has been seen to need."""
 NEWTON_EFFORT = 4
 
 
@@ -54,7 +55,7 @@ def solve_arrays(problem: Problem, arrays: Arrays, balls: Balls) -> int:
         return arrays.sets
     solver = problem.solver
     space = arrays.space
-    plan: Any
+    plan: Plan
     if isinstance(solver, Geodesic):
         kernel: Any = geodesic.solve_sets
         plan = geodesic.Plan(space, arrays.largest, solver)
@@ -67,17 +68,13 @@ def solve_arrays(problem: Problem, arrays: Arrays, balls: Balls) -> int:
     else:
         kernel = hard.solve_sets
         plan = hard.Plan(space, arrays.largest)
-        steps = solver.max_steps or plan.pivots
+        steps = solver.max_steps or PIVOTS_PER_MEMBER * (min(arrays.largest, space.width) + 10)
         effort = 1
     own_limit = getattr(solver, "max_steps", 0) is None
     limits = Limits(float(solver.tol or 0), steps, float(np.finfo(balls.radii.dtype).eps), own_limit)
     if kernel is hard.solve_sets and large_set.suits(arrays, limits):
         return large_set.solve(arrays, limits, balls)
-
-    def work(queue: Queue) -> int:
-        return kernel(space, limits, arrays.points, arrays.offsets, balls, *plan.workspaces(), queue)
-
-    return arrays.run(work, effort, plan.bytes)
+    return arrays.run(kernel, (space, limits, arrays.points, arrays.offsets, balls), plan, effort)
 
 
 def _decline_outside_subspace(geometry: Geometry, batch: Batch, arrays: Arrays, balls: Balls) -> int:

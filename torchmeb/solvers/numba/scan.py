@@ -86,10 +86,10 @@ def argmax(values: Vector, count: int) -> int:
     largest = 0
     for i in range(count):
         largest = max(largest, integers[i])
+    position = count
     for i in range(count):
-        if integers[i] == largest:
-            return i
-    return 0
+        position = min(position, i if integers[i] == largest else count)
+    return position if position < count else 0
 
 
 @stage()

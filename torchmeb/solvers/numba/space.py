@@ -67,6 +67,18 @@ def dot(first: Vector, second: Vector, count: int) -> float:
     return total
 
 
+@stage(reorder=True)
+def add_multiple(target: Vector, multiple: float, vector: Vector, width: int) -> None:
+    for k in range(width):
+        target[k] += multiple * vector[k]
+
+
+@stage(inline=True)
+def offset(factor: float, value: float, base: float) -> float:
+    """Apart from any `reorder`, so that y is rounded as it was for the base. Fused, it would miss an exact zero."""
+    return factor * value - base
+
+
 @stage()
 def copy(source: Vector, target: Vector, count: int) -> None:
     for k in range(count):

@@ -7,18 +7,26 @@ so cheap steps between two points at a time (Platt's sequential minimal optimisa
 import numpy as np
 
 from torchmeb.solvers.numba.basis import Basis, try_to_join
-from torchmeb.solvers.numba.hard.pool import Pool
+from torchmeb.solvers.numba.hard.pool import Pool, start_far_away
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.scan import argmax
+from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import Space
 from torchmeb.solvers.numba.views import Table, Vector, bits, record
 
 TILE = 3
 """The product goes in tiles of 3 by 3, whose nine sums and their operands fit in the vector registers."""
-PAIR_STEPS = 12
+CACHED_NUMBERS = 2**15
+"""One side of the product goes in bands that stay in the second-level cache."""
+FEW_POINTS = 24
+"""So few new points are left to the pivots, without a guess."""
+PAIR_STEPS = 16
 """For each point of the support."""
 LEAST_HEIGHT = 1e-8
 """Of the objective. A guess that is closer to the others' span is left to the pivots."""
+_POSITION_BITS = 2**20 - 1
+"""Enough for any pool whose M fits in memory. Nine digits of a score remain, which is plenty for a guess."""
+_LARGEST_INTEGER = 2**63 - 1
 
 
 @record
@@ -35,27 +43,52 @@ def gram_workspace(width: int, capacity: int) -> Gram:
 
 
 @stage()
-def complete_columns(space: Space, pool: Pool, gram: Gram) -> None:
+def extend_gram(space: Space, points: Points, pool: Pool, basis: Basis, gram: Gram) -> bool:
+    """Give the new points their entries of M. If they are many, guess the support anew, and say so."""
+    many = pool.count - pool.known > max(basis.size // 4, FEW_POINTS)
+    _complete_columns(space, points, pool, gram)
+    if basis.size == 0:
+        start_far_away(pool, basis)
+    for k in range(basis.size):
+        basis.slots[k] = basis.members[k]
+    if many:
+        _guess_support(pool, basis)
+    return many
+
+
+@stage()
+def _complete_columns(space: Space, points: Points, pool: Pool, gram: Gram) -> None:
     """Expanding the square in M cancels. From the point of largest scale, though, no term exceeds the largest M."""
     anchor = argmax(pool.scales, pool.count)
     if anchor != gram.anchor:
         gram.anchor = anchor
         pool.known = 0
-    for k in range(space.width):
-        row = pool.coordinates[k]
-        for i in range(pool.known, pool.count):
-            gram.offsets[i, k] = row[i] - row[anchor]
+    base = points.rows[pool.places[anchor]][space.lead :]
+    base_factor = pool.factors[anchor]
+    for i in range(pool.known, pool.count):
+        row = points.rows[pool.places[i]][space.lead :]
+        target = gram.offsets[i]
+        factor = pool.factors[i]
+        for k in range(space.width):
+            target[k] = factor * row[k] - base_factor * base[k]
 
     first = pool.known // TILE * TILE
-    for i in range(first, pool.count, TILE):
-        for j in range(0, i + 1, TILE):
-            _multiply_tile(gram.offsets[i:], gram.offsets[j:], space.width, pool.columns[i:], j)
+    band = max(CACHED_NUMBERS // (space.width * TILE), 1) * TILE
+    for start in range(0, pool.count, band):
+        for i in range(max(first, start), pool.count, TILE):
+            for j in range(start, min(start + band, i + 1), TILE):
+                _multiply_tile(gram.offsets[i:], gram.offsets[j:], space.width, pool.columns[i:], j)
+    scales = pool.scales
+    squares = gram.squares
     for i in range(first, pool.count):
         column = pool.columns[i]
-        square = gram.squares[i] = column[i]
+        square = squares[i] = column[i]
+        scale = scales[i]
         for j in range(i + 1):
-            entry = pool.scales[i] * pool.scales[j] * max((square + gram.squares[j]) / 2 - column[j], 0.0)
-            column[j] = pool.columns[j, i] = entry
+            entry = scale * scales[j] * ((square + squares[j]) / 2 - column[j])
+            column[j] = entry if not entry < 0 else 0.0
+        for j in range(i):
+            pool.columns[j, i] = column[j]
 
 
 @stage(reorder=True)
@@ -77,7 +110,7 @@ def _multiply_tile(left: Table, right: Table, width: int, out: Table, start: int
 
 
 @stage()
-def guess_support(pool: Pool, basis: Basis) -> None:
+def _guess_support(pool: Pool, basis: Basis) -> None:
     """Improve the weights by pair steps, and make a basis of the heaviest points."""
     _pair_steps(pool, basis.weights)
     remaining = pool.scores
@@ -117,7 +150,7 @@ def _pair_steps(pool: Pool, weights: Vector) -> None:
             _add_difference(scores, pool.columns[j], pool.columns[j], weights[j], 0.0, count)
     steps = 0
     while steps < PAIR_STEPS * support:
-        furthest = argmax(scores, count)
+        furthest = _furthest(scores, count)
         nearest = _nearest(scores, weights, count)
         excess = scores[furthest] - scores[nearest]
         if not excess > 0:
@@ -139,12 +172,20 @@ def _add_difference(scores: Vector, plus: Vector, minus: Vector, added: float, r
 
 @stage()
 def _nearest(scores: Vector, weights: Vector, count: int) -> int:
-    from_bits = bits(scores)
+    """The least score that has a weight, roughly. Its position rides in the last bits, to save a pass."""
+    integers = bits(scores)
     held = bits(weights)
-    least = 2**63 - 1
+    least = _LARGEST_INTEGER
     for i in range(count):
-        least = min(least, from_bits[i] if held[i] > 0 else 2**63 - 1)
+        tagged = (integers[i] & ~_POSITION_BITS) | i
+        least = min(least, tagged if held[i] > 0 else _LARGEST_INTEGER)
+    return least & _POSITION_BITS if least < _LARGEST_INTEGER else 0
+
+
+@stage()
+def _furthest(scores: Vector, count: int) -> int:
+    integers = bits(scores)
+    largest = 0
     for i in range(count):
-        if from_bits[i] == least and held[i] > 0:
-            return i
-    return 0
+        largest = max(largest, (integers[i] & ~_POSITION_BITS) | i)
+    return largest & _POSITION_BITS

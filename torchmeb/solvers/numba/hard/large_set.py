@@ -50,12 +50,8 @@ def solve(arrays: Arrays, limits: Limits, balls: Balls) -> int:
 
 
 def _solve_plainly(arrays: Arrays, limits: Limits, balls: Balls) -> int:
-    plan = hard.Plan(arrays.space, arrays.largest)
-
-    def work(queue: Queue) -> int:
-        return hard.solve_sets(arrays.space, limits, arrays.points, arrays.offsets, balls, *plan.workspaces(), queue)
-
-    return arrays.run(work, 1, plan.bytes)
+    arguments = (arrays.space, limits, arrays.points, arrays.offsets, balls)
+    return arrays.run(hard.solve_sets, arguments, hard.Plan(arrays.space, arrays.largest))
 
 
 def _solve_by_subsets(arrays: Arrays, limits: Any, balls: Balls) -> bool:

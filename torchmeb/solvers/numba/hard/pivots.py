@@ -3,7 +3,7 @@
 import math
 
 from torchmeb.solvers.numba.basis import MOST_RELAXATION, RELAXATION, RIDGE, Basis, exchange, plan_step, take_step
-from torchmeb.solvers.numba.hard.pool import Pool, fill_column
+from torchmeb.solvers.numba.hard.pool import Pool, fill_slot
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.scan import argmax
 from torchmeb.solvers.numba.sets import Limits, Outcome
@@ -78,7 +78,7 @@ def _pivot(space: Space, pool: Pool, basis: Basis, furthest: int, tolerance: flo
         if pool.complete:
             basis.slots[size] = furthest
         else:
-            fill_column(pool, space.width, furthest, 0, pool.columns[basis.slots[size]])
+            fill_slot(space, pool, furthest, basis.slots[size], 0)
     entering = members[size]
     from_anchor = pool.columns[basis.slots[0]]
     from_entering = pool.columns[basis.slots[size]]

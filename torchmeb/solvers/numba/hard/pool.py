@@ -1,21 +1,20 @@
 """The *pool*: the few points of a set that the pivots choose among, and the columns of M that they need."""
 
-import math
-
 import numpy as np
 
 from torchmeb.solvers.numba.basis import Basis
+from torchmeb.solvers.numba.columns import columns_workspace, fill_column, padded_length
 from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.scan import Scan
+from torchmeb.solvers.numba.scan import Scan, argmax
 from torchmeb.solvers.numba.sets import Points
-from torchmeb.solvers.numba.space import FLAT, LORENTZ, SPHERE, Space, conformal
+from torchmeb.solvers.numba.space import FLAT, Space, conformal
 from torchmeb.solvers.numba.views import Table, Vector, record
 
 
 @record
 class Pool:
     coordinates: Table
-    """A column for each point, so that loops vectorise across points. Rows of zeros make a multiple of four."""
+    """A column for each point. A complete pool needs none."""
     factors: Vector
     scales: Vector
     places: Vector
@@ -33,21 +32,27 @@ class Pool:
     """λᵀMλ."""
 
 
-def pool_workspace(width: int, capacity: int, columns: int | None) -> Pool:
-    # An odd number of cache lines keeps the rows out of each other's cache sets.
-    stride = -(-(capacity + 3) // 8) * 8 | 8
-    coordinates = np.empty((-(-width // 4) * 4, stride))
-    coordinates[width:] = 0
-    factors, scales, scores = np.ones((3, stride))  # flat space leaves the ones alone
-    table = np.empty((stride if columns is None else columns, stride))
-    return Pool(coordinates, factors, scales, np.empty(stride, np.int64), scores, table, capacity, columns is None)
+def pool_workspace(width: int, capacity: int, slots: int | None) -> Pool:
+    """Without a number of `slots`, the pool is complete."""
+    length = padded_length(capacity + 3)  # the matrix product writes whole tiles
+    factors, scales, scores = np.ones((3, length))  # flat space leaves the ones alone
+    return Pool(
+        coordinates=columns_workspace(0 if slots is None else width, capacity),
+        factors=factors,
+        scales=scales,
+        places=np.empty(capacity, np.int64),
+        scores=scores,
+        columns=np.empty((slots or length, length)),
+        capacity=capacity,
+        complete=slots is None,
+    )
 
 
 @stage(inline=True)
 def admit(space: Space, points: Points, scan: Scan, pool: Pool, basis: Basis) -> None:
     """Append the scan's candidates. Until the set is solved, a weight of 1 marks its points that are in the pool."""
     if pool.count + scan.found > pool.capacity:
-        _keep_members(space, points, pool, basis)
+        _keep_members(points, pool, basis)
     first = pool.count
     found = scan.found
     places = scan.candidates
@@ -63,17 +68,11 @@ def admit(space: Space, points: Points, scan: Scan, pool: Pool, basis: Basis) ->
             scales[i] = scan.scales[places[i]]
         else:
             conformal(space, points.rows[places[i] :], 1, factors[i:], scales[i:])
-    rows = points.rows
-    for k in range(space.width):
-        target = pool.coordinates[k][first:]
-        column = k + space.lead
-        for i in range(found):
-            target[i] = factors[i] * rows[places[i], column]
     pool.count += found
 
 
 @stage()
-def _keep_members(space: Space, points: Points, pool: Pool, basis: Basis) -> None:
+def _keep_members(points: Points, pool: Pool, basis: Basis) -> None:
     """Empty the pool of all but the basis. Its members keep their order in the pool, so none is overwritten."""
     kept = 0
     for i in range(pool.count):
@@ -83,8 +82,7 @@ def _keep_members(space: Space, points: Points, pool: Pool, basis: Basis) -> Non
         if k == basis.size:
             points.weights[pool.places[i]] = 0
             continue
-        for j in range(space.width):
-            pool.coordinates[j, kept] = pool.coordinates[j, i]
+        pool.factors[kept] = pool.factors[i]
         pool.scales[kept] = pool.scales[i]
         pool.places[kept] = pool.places[i]
         basis.weights[kept] = basis.weights[i]
@@ -94,59 +92,35 @@ def _keep_members(space: Space, points: Points, pool: Pool, basis: Basis) -> Non
     pool.known = 0
 
 
-@stage(reorder=True)
-def fill_column(pool: Pool, width: int, point: int, start: int, column: Vector) -> None:
-    """M between one point of the pool and those from `start` on, four coordinates at a time."""
-    half = pool.scales[point] / 2
-    scales = pool.scales
-    for k in range(0, width, 4):
-        a = pool.coordinates[k]
-        b = pool.coordinates[k + 1]
-        c = pool.coordinates[k + 2]
-        d = pool.coordinates[k + 3]
-        own_a, own_b, own_c, own_d = a[point], b[point], c[point], d[point]
-        for i in range(start, pool.count):
-            total = (a[i] - own_a) ** 2 + (b[i] - own_b) ** 2 + (c[i] - own_c) ** 2 + (d[i] - own_d) ** 2
-            total += column[i] if k > 0 else 0.0
-            column[i] = total * half * scales[i] if k + 4 >= width else total
+@stage(inline=True)
+def extend_columns(space: Space, points: Points, pool: Pool, basis: Basis) -> None:
+    """The route for few coordinates: copy the new points, and give them their entries in the members' columns."""
+    rows = points.rows
+    places = pool.places
+    factors = pool.factors
+    for k in range(space.width):
+        target = pool.coordinates[k]
+        column = k + space.lead
+        for i in range(pool.known, pool.count):
+            target[i] = factors[i] * rows[places[i], column]
+    if basis.size == 0:
+        fill_slot(space, pool, 0, 0, 0)
+        start_far_away(pool, basis)
+    for k in range(basis.size):
+        fill_slot(space, pool, basis.members[k], basis.slots[k], pool.known)
 
 
 @stage(inline=True)
-def barycenter(space: Space, pool: Pool, basis: Basis, coordinates: Vector) -> float:
-    """The centre's y, summed as offsets from the heaviest member. Gives the multiple of y that is the point.
+def fill_slot(space: Space, pool: Pool, point: int, slot: int, start: int) -> None:
+    half = pool.scales[point] / 2
+    fill_column(pool.coordinates, space.width, point, half, pool.scales, start, pool.count, pool.columns[slot])
 
-    The objective is summed afresh on the way, as a variance, so that the lower bound owes nothing to the columns.
-    """
-    masses = basis.changes
-    members = basis.members
-    count = basis.size + basis.pending
-    weight = total = 0.0
-    heaviest = 0
-    for k in range(count):
-        masses[k] = basis.weights[members[k]] * pool.scales[members[k]]
-        weight += basis.weights[members[k]]
-        total += masses[k]
-        heaviest = k if masses[k] > masses[heaviest] else heaviest
-    squared_sine = space.curvature * pool.objective
-    cosine = math.sqrt(1 - squared_sine)
-    versine = 0.0 if space.model == SPHERE else squared_sine / (1 + cosine)
-    stretch = versine / (total - versine)
-    share = 1 / total
-    square = variance = 0.0
-    for j in range(space.width):
-        row = pool.coordinates[j]
-        anchor = row[members[heaviest]]
-        shift = 0.0
-        for k in range(count):
-            shift += masses[k] * (row[members[k]] - anchor)
-        shift *= share
-        spread = 0.0
-        for k in range(count):
-            spread += masses[k] * (row[members[k]] - anchor - shift) ** 2
-        variance += spread
-        coordinates[j] = anchor + (shift + (anchor + shift) * stretch)
-        square += coordinates[j] * coordinates[j]
-    pool.objective = total * variance / (weight * weight)
-    if space.model == SPHERE:
-        return 1 / math.sqrt(square)
-    return (total - versine) / cosine if space.model == LORENTZ else 1.0
+
+@stage(inline=True)
+def start_far_away(pool: Pool, basis: Basis) -> None:
+    """Given the first point's column. The point that is furthest from it is likely to stay in the support."""
+    for k in range(basis.most + 1):
+        basis.slots[k] = k
+    basis.members[0] = argmax(pool.columns[0], pool.count)
+    basis.weights[basis.members[0]] = 1.0
+    basis.size = 1

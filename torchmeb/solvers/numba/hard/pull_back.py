@@ -1,14 +1,14 @@
 """The backward pass of a hard ball, in closed form on its support.
 
-With T = Σ λs, P = Σ λsy, q = λᵀMλ and N = √(1 − κq), the centre is P/N in the ambient models and P/(T − 1 + N)
-in the others, and sin²(√κ r)/κ = q. The weights keep Mλ level, so the gradient that reaches them passes to M
-through one linear solve. All that reaches M has the form a λᵀ, and we call a the *shares*.
+T, P, q and N are those of `barycenter`, and sin²(√κ r)/κ = q. The weights keep Mλ level, so the gradient that reaches
+them passes to M through one linear solve. All that reaches M has the form a λᵀ, and we call a the *shares*.
 """
 
 import math
 
 import numpy as np
 
+from torchmeb.solvers.numba.barycenter import Mixture, balance, mixture_workspace
 from torchmeb.solvers.numba.basis import Basis, basis_workspace, solve_lower, solve_upper, try_to_join
 from torchmeb.solvers.numba.chain_rule import Incoming, Outgoing, arc_slope, through_height, through_model
 from torchmeb.solvers.numba.jit import kernel, stage
@@ -21,6 +21,7 @@ from torchmeb.solvers.numba.space import (
     SMALLEST_SQUARE,
     SPHERE,
     Space,
+    add_multiple,
     arc,
     conformal,
     dot,
@@ -35,29 +36,13 @@ LARGEST_TOTAL = 1e12
 
 
 @record
-class Support:
-    places: Vector
-    weights: Vector
-    factors: Vector
-    scales: Vector
-    offsets: Table
-    """Each y less the anchor's, the point of the largest λs."""
-    anchor: Vector
-    mean: Vector
-    """P/T less the anchor."""
-    whole_mean: Vector
-    table: Table
-    """M."""
-    most: int
-    size: int = 0
-    total: float = 0.0
-    objective: float = 0.0
-
-
-@record
 class Adjoint:
     """Each `by_` is the gradient with respect to what it names."""
 
+    offsets: Table
+    """Each y less the anchor."""
+    table: Table
+    """M."""
     basis: Basis
     shares: Vector
     by_scales: Vector
@@ -78,15 +63,21 @@ class Plan:
         self.most = min(n, space.width + 1 + (space.curvature > 0))
         self.bytes = 8 * self.most * (space.width + 2 * self.most)
 
-    def workspaces(self) -> tuple[Support, Adjoint]:
+    def workspaces(self) -> tuple[Mixture, Adjoint]:
         most = self.most
-        weights, factors, scales, shares, by_scales = np.ones((5, most))
-        anchor, mean, whole_mean, by_sum, by_coordinates, moment = np.empty((6, self.width))
-        places = np.empty(most + 1, np.int64)
-        offsets = np.empty((most, self.width))
-        table = np.empty((most, most))
-        support = Support(places, weights, factors, scales, offsets, anchor, mean, whole_mean, table, most)
-        return support, Adjoint(basis_workspace(most, 0), shares, by_scales, by_sum, by_coordinates, moment)
+        shares, by_scales = np.empty((2, most))
+        by_sum, by_coordinates, moment = np.empty((3, self.width))
+        adjoint = Adjoint(
+            offsets=np.empty((most, self.width)),
+            table=np.empty((most, most)),
+            basis=basis_workspace(most, 0),
+            shares=shares,
+            by_scales=by_scales,
+            by_sum=by_sum,
+            by_coordinates=by_coordinates,
+            moment=moment,
+        )
+        return mixture_workspace(self.width, most), adjoint
 
 
 @kernel
@@ -96,7 +87,7 @@ def pull_back_sets(
     offsets: Vector,
     incoming: Incoming,
     outgoing: Outgoing,
-    support: Support,
+    support: Mixture,
     adjoint: Adjoint,
     queue: Queue,
 ) -> int:
@@ -109,7 +100,7 @@ def pull_back_sets(
         if incoming.statuses[item] == EMPTY:
             continue
         focus(own, whole, offsets, item)
-        usable = incoming.statuses[item] == OK and _gather(space, own, support)
+        usable = incoming.statuses[item] == OK and _gather(space, own, support, adjoint)
         if usable:
             _from_radius(space, support, adjoint, incoming.by_radii[item] * space.unit)
         if usable and incoming.has_by_centers:
@@ -125,52 +116,39 @@ def pull_back_sets(
 
 
 @stage(inline=True)
-def _gather(space: Space, points: Points, support: Support) -> bool:
+def _gather(space: Space, points: Points, support: Mixture, adjoint: Adjoint) -> bool:
     """Find the support, T, P and q. Gives whether the formulas suit them."""
     places = support.places
+    most = adjoint.basis.most
     size = 0
     for i in range(points.size):
-        places[min(size, support.most)] = i
+        places[min(size, most)] = i
         size += points.weights[i] > 0
-    if not 0 < size <= support.most:
+    if not 0 < size <= most:
         return False
     support.size = size
-
-    weights = support.weights
-    scales = support.scales
-    norm = 0.0
-    heaviest = 0
     for i in range(size):
+        support.weights[i] = points.weights[places[i]]
         if space.model != FLAT:
-            conformal(space, points.rows[places[i] :], 1, support.factors[i:], scales[i:])
-        weights[i] = points.weights[places[i]]
-        norm += weights[i]
-        heaviest = i if weights[i] * scales[i] > weights[heaviest] * scales[heaviest] else heaviest
+            conformal(space, points.rows[places[i] :], 1, support.factors[i:], support.scales[i:])
+    balance(space, points, support)
+
     anchor = support.anchor
-    for k in range(space.width):
-        anchor[k] = support.factors[heaviest] * points.rows[places[heaviest], k + space.lead]
     for i in range(size):
-        weights[i] /= norm
         row = points.rows[places[i]][space.lead :]
-        offset = support.offsets[i]
+        target = adjoint.offsets[i]
         factor = support.factors[i]
         for k in range(space.width):
-            offset[k] = factor * row[k] - anchor[k]
-
-    total = support.total = _combine(space, support, weights, support.mean)
-    for k in range(space.width):
-        support.mean[k] /= total
-    objective = 0.0
-    for i in range(size):
-        objective += total * weights[i] * scales[i] * _squared_distance(support.offsets[i], support.mean, space.width)
-    support.objective = objective
+            target[k] = factor * row[k] - anchor[k]
+    total = support.total
+    objective = support.objective
     cosine = math.sqrt(1 - space.curvature * objective)
     in_range = size == 1 or SMALLEST_SQUARE < objective < LARGEST_SQUARE
     return in_range and cosine > LEAST_COSINE and total < LARGEST_TOTAL and total - 1 + cosine > LEAST_DIVISOR * total
 
 
 @stage(inline=True)
-def _from_radius(space: Space, support: Support, adjoint: Adjoint, by_radius: float) -> None:
+def _from_radius(space: Space, support: Mixture, adjoint: Adjoint, by_radius: float) -> None:
     objective = support.objective
     cosine = math.sqrt(1 - space.curvature * objective)
     adjoint.by_objective = by_radius / (2 * math.sqrt(objective) * cosine) if support.size > 1 else 0.0
@@ -182,7 +160,7 @@ def _from_radius(space: Space, support: Support, adjoint: Adjoint, by_radius: fl
 
 
 @stage(inline=True)
-def _from_center(space: Space, support: Support, adjoint: Adjoint, by_center: Vector) -> None:
+def _from_center(space: Space, support: Mixture, adjoint: Adjoint, by_center: Vector) -> None:
     """Leaves the weights' gradient in `shares`."""
     width = space.width
     by_sum = adjoint.by_sum
@@ -190,9 +168,9 @@ def _from_center(space: Space, support: Support, adjoint: Adjoint, by_center: Ve
     versine = space.curvature * support.objective / (1 + cosine)
     ambient = space.model in (LORENTZ, SPHERE)
     divisor = cosine if ambient else support.total - versine
-    mean = support.whole_mean
+    mean = support.coordinates
     for k in range(width):
-        mean[k] = support.anchor[k] + support.mean[k]
+        mean[k] = support.anchor[k] + support.shift[k]
     adjoint.by_curvature += through_height(space, mean, support.total / divisor, by_center, by_sum)
     for k in range(width):
         by_sum[k] /= divisor
@@ -201,26 +179,26 @@ def _from_center(space: Space, support: Support, adjoint: Adjoint, by_center: Ve
     adjoint.by_objective -= by_cosine * space.curvature / (2 * cosine)
     adjoint.by_curvature -= by_cosine * support.objective / (2 * cosine)
     # The gradient of λs is ⟨by_sum, y − centre⟩ where T divides, and ⟨by_sum, y⟩ where it does not.
-    level = by_cosine * versine / support.total - dot(by_sum, support.mean, width)
+    level = by_cosine * versine / support.total - dot(by_sum, support.shift, width)
     if ambient:
         level = dot(by_sum, support.anchor, width)
     for i in range(support.size):
-        by_mass = dot(by_sum, support.offsets[i], width) + level
+        by_mass = dot(by_sum, adjoint.offsets[i], width) + level
         adjoint.shares[i] = support.scales[i] * by_mass
         adjoint.by_scales[i] = support.weights[i] * by_mass
 
 
 @stage(inline=True)
-def _through_weights(space: Space, support: Support, adjoint: Adjoint) -> bool:
+def _through_weights(space: Space, support: Mixture, adjoint: Adjoint) -> bool:
     """Replace the weights' gradient by the shares that it sends to M. Gives whether the support is independent."""
     basis = adjoint.basis
-    table = support.table
+    table = adjoint.table
     shares = adjoint.shares
     size = support.size
     basis.size = 0
     for i in range(size):
         for j in range(i + 1):
-            square = _squared_distance(support.offsets[i], support.offsets[j], space.width)
+            square = _squared_distance(adjoint.offsets[i], adjoint.offsets[j], space.width)
             table[i, j] = table[j, i] = support.scales[i] * support.scales[j] * square / 2
             basis.overlaps[j] = table[0, j] + table[0, i] - table[i, j]
         if not try_to_join(basis, 2 * table[0, i] * (1 + 4 * size * EPS), 0.0):
@@ -236,7 +214,7 @@ def _through_weights(space: Space, support: Support, adjoint: Adjoint) -> bool:
 
 
 @stage(inline=True)
-def _to_points(space: Space, points: Points, support: Support, adjoint: Adjoint, by_points: Table) -> None:
+def _to_points(space: Space, points: Points, support: Mixture, adjoint: Adjoint, by_points: Table) -> None:
     """From M and P to each y and s, and so to the caller's points."""
     shares = adjoint.shares
     weights = support.weights
@@ -245,11 +223,11 @@ def _to_points(space: Space, points: Points, support: Support, adjoint: Adjoint,
             (shares[i] + 2 * adjoint.by_objective * weights[i]) * support.objective / support.scales[i]
         )
         shares[i] += adjoint.by_objective * weights[i]
-    share_total = _combine(space, support, shares, adjoint.moment)
+    share_total = _set_moment(space, support, adjoint)
 
-    mean, moment, by_sum, by_coordinates = support.mean, adjoint.moment, adjoint.by_sum, adjoint.by_coordinates
+    mean, moment, by_sum, by_coordinates = support.shift, adjoint.moment, adjoint.by_sum, adjoint.by_coordinates
     for i in range(support.size):
-        offset = support.offsets[i]
+        offset = adjoint.offsets[i]
         scale = support.scales[i]
         pull = shares[i] * support.total
         weight = weights[i]
@@ -272,16 +250,13 @@ def _squared_distance(first: Vector, second: Vector, width: int) -> float:
 
 
 @stage(reorder=True)
-def _combine(space: Space, support: Support, weights: Vector, out: Vector) -> float:
-    """Σ w s offset. Gives Σ w s."""
-    width = space.width
+def _set_moment(space: Space, support: Mixture, adjoint: Adjoint) -> float:
+    """Gives Σ a s."""
     total = 0.0
-    for k in range(width):
-        out[k] = 0.0
+    for k in range(space.width):
+        adjoint.moment[k] = 0.0
     for i in range(support.size):
-        offset = support.offsets[i]
-        mass = weights[i] * support.scales[i]
+        mass = adjoint.shares[i] * support.scales[i]
+        add_multiple(adjoint.moment, mass, adjoint.offsets[i], space.width)
         total += mass
-        for k in range(width):
-            out[k] += mass * offset[k]
     return total

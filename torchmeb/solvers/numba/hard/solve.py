@@ -5,12 +5,13 @@ Every scan after the first starts from the rounded centre, so the last one also 
 
 import math
 
+from torchmeb.solvers.numba.barycenter import Mixture, balance, include, mixture_workspace, write_barycenter
 from torchmeb.solvers.numba.basis import Basis, basis_workspace
-from torchmeb.solvers.numba.hard.gram import Gram, complete_columns, gram_workspace, guess_support
+from torchmeb.solvers.numba.hard.gram import Gram, extend_gram, gram_workspace
 from torchmeb.solvers.numba.hard.pivots import improve
-from torchmeb.solvers.numba.hard.pool import Pool, admit, barycenter, fill_column, pool_workspace
+from torchmeb.solvers.numba.hard.pool import Pool, admit, extend_columns, pool_workspace
 from torchmeb.solvers.numba.jit import kernel, stage
-from torchmeb.solvers.numba.scan import BLOCK, Scan, argmax, scan_set, scan_workspace, scanned_radius
+from torchmeb.solvers.numba.scan import BLOCK, Scan, scan_set, scan_workspace, scanned_radius
 from torchmeb.solvers.numba.sets import (
     DECLINED,
     EMPTY,
@@ -41,7 +42,6 @@ from torchmeb.solvers.numba.space import (
     copy,
     encoding_error,
     move_to,
-    write_point,
 )
 from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.views import Table, Vector, borrow, record
@@ -50,8 +50,9 @@ SAMPLE = 128
 """The first scan starts from the mean of so many points."""
 GRAM_WIDTH = 96
 """From so many coordinates on, one matrix product is quicker than the columns of M one at a time."""
-FEW_POINTS = 24
-"""So few new points are left to the pivots, without a guess."""
+CROWDED = 1.2
+"""The furthest squares of Gaussian points spread over about 3/√d of the largest. Below this many, as for normalised
+points, most of them will be in the support, and the product takes as many points as it can at once."""
 NO_DIRECTION = 1e-12
 NEAR_HEMISPHERE = 1e-4
 """Squared cosines of the radius. Below the first a barycentre has no direction, and below the second a poor one."""
@@ -63,6 +64,7 @@ class Workspace:
     scan: Scan
     pool: Pool
     basis: Basis
+    mixture: Mixture
     outcome: Outcome
     first_keep: int
     most_keep: int
@@ -79,7 +81,6 @@ class Plan:
         self.first_keep = int(16 + 8 * math.sqrt(space.width))
         self.most_keep = 128 + 2 * space.width
         self.capacity = min(n, self.support + 2 * self.most_keep)
-        self.pivots = 200 * (self.support + 10)  # far more than any set has been seen to need
         self.bytes = 8 * (self.capacity * (self.width + self.support) + self.support**2)
         if self.uses_gram:
             self.bytes += 8 * self.capacity * (self.width + self.capacity)
@@ -90,6 +91,7 @@ class Plan:
             scan_workspace(self.most_keep),
             pool_workspace(self.width, self.capacity, None if self.uses_gram else self.support + 1),
             basis_workspace(self.support, self.capacity),
+            mixture_workspace(self.width, self.support),
             Outcome(),
             self.first_keep,
             self.most_keep,
@@ -115,7 +117,7 @@ def solve_sets(
     while advance(queue):
         focus(own, whole, offsets, queue.item)
         work.outcome.status = _solve_set(space, limits, own, balls.centers[queue.item :], work, gram, queue)
-        _write_weights(own, work.pool, work.basis)
+        _write_weights(own, work.pool, work.mixture)
         unfinished += store(limits, work.outcome, balls, queue.item)
     return unfinished
 
@@ -138,10 +140,11 @@ def _solve_set(
         measured = pool.count > 0
         admit(space, points, scan, pool, work.basis)
         steps_before = outcome.steps
-        _extend_columns(space, pool, work.basis, outcome, gram)
+        _extend(space, points, work, gram)
         converged = improve(space, limits, pool, work.basis, outcome, queue)
         if queue.stop[0] or not pool.objective < LARGEST_SQUARE:
             return DECLINED
+        _mix(space, points, work)
         if pool.objective == 0 and are_copies(space, points, pool.places[0]):
             copy(points.rows[pool.places[0]], rounded[0], space.lead + space.width)
             return OK
@@ -171,7 +174,7 @@ def _start(space: Space, points: Points, work: Workspace) -> None:
     """Empty the workspace, and find the first candidates: all of a small set, or those furthest from a mean."""
     scan = work.scan
     size = points.size
-    work.pool.count = work.pool.known = work.basis.size = 0
+    work.pool.count = work.pool.known = work.basis.size = work.mixture.size = 0
     clear(work.outcome)
     work.basis.pending = False
     weights = points.weights
@@ -184,6 +187,10 @@ def _start(space: Space, points: Points, work: Workspace) -> None:
     if 2 * size > 3 * scan.keep or not scan.prepared:
         _sample_mean(space, points, scan.factors, work.center.coordinates)
         scan_set(space, points, work.center, scan, -1.0)
+        spread = (scan.largest - scan.threshold) * math.sqrt(space.width)
+        if work.pool.complete and spread < CROWDED * scan.largest:
+            scan.keep = work.most_keep
+            scan_set(space, points, work.center, scan, -1.0)
         return
     found = 0
     for i in range(size):
@@ -210,60 +217,48 @@ def _sample_mean(space: Space, points: Points, factors: Vector, mean: Vector) ->
         mean[k] /= max(count, 1)
 
 
-@stage()
-def _extend_columns(space: Space, pool: Pool, basis: Basis, outcome: Outcome, gram: Gram | None) -> None:
+@stage(inline=True)
+def _extend(space: Space, points: Points, work: Workspace, gram: Gram | None) -> None:
     """Give the newly admitted points their entries of M. Numba compiles only the route that `gram` selects."""
     if gram is None:
-        if basis.size == 0:
-            fill_column(pool, space.width, 0, 0, pool.columns[0])
-            _start_far_away(pool, basis)
-        for k in range(basis.size):
-            fill_column(pool, space.width, basis.members[k], pool.known, pool.columns[basis.slots[k]])
+        extend_columns(space, points, work.pool, work.basis)
     else:
-        complete_columns(space, pool, gram)
-        if basis.size == 0:
-            _start_far_away(pool, basis)
-        for k in range(basis.size):
-            basis.slots[k] = basis.members[k]
-        if pool.count - pool.known > max(basis.size, FEW_POINTS):
-            guess_support(pool, basis)
-            outcome.steps += 1
-    pool.known = pool.count
+        work.outcome.steps += extend_gram(space, points, work.pool, work.basis, gram)
+    work.pool.known = work.pool.count
 
 
 @stage(inline=True)
-def _start_far_away(pool: Pool, basis: Basis) -> None:
-    """The point that is furthest from the first is likely to stay in the support."""
-    for k in range(basis.most + 1):
-        basis.slots[k] = k
-    basis.members[0] = argmax(pool.columns[0], pool.count)
-    basis.weights[basis.members[0]] = 1.0
-    basis.size = 1
+def _mix(space: Space, points: Points, work: Workspace) -> None:
+    pool = work.pool
+    basis = work.basis
+    work.mixture.size = 0
+    for k in range(basis.size + basis.pending):
+        i = basis.members[k]
+        include(work.mixture, pool.places[i], basis.weights[i], pool.factors[i], pool.scales[i])
+    balance(space, points, work.mixture)
 
 
 @stage(inline=True)
 def _measure(space: Space, points: Points, rounded: Table, work: Workspace) -> None:
-    """Round the barycentre, and scan from there for points outside the pool's ball. That gives both bounds."""
-    pool = work.pool
+    """Round the barycentre, and scan from there for points outside its ball. That gives both bounds."""
+    objective = work.mixture.objective
     center = work.center
     outcome = work.outcome
-    write_point(space, center.coordinates, barycenter(space, pool, work.basis, center.coordinates), rounded[0])
+    write_barycenter(space, work.mixture, rounded[0])
     move_to(space, center, rounded)
-    squared_chord = 2 * pool.objective / (1 + math.sqrt(1 - space.curvature * pool.objective))
+    squared_chord = 2 * objective / (1 + math.sqrt(1 - space.curvature * objective))
     scan_set(space, points, center, work.scan, squared_chord / center.scale)
     outcome.radius = outcome.upper = scanned_radius(space, center, work.scan)
-    sine = math.sqrt(pool.objective) * (1 - space.relative_error - work.basis.size * EPS)
+    sine = math.sqrt(objective) * (1 - space.relative_error - 2 * work.mixture.size * EPS)
     outcome.lower = space.unit * max(arc(space.curvature, sine) * (1 - 4 * EPS) - encoding_error(space, center), 0.0)
 
 
 @stage(inline=True)
-def _write_weights(points: Points, pool: Pool, basis: Basis) -> None:
+def _write_weights(points: Points, pool: Pool, mixture: Mixture) -> None:
     """They replace the marks of the pool."""
-    count = basis.size + basis.pending
-    total = 0.0
-    for k in range(count):
-        total += basis.weights[basis.members[k]]
+    weights = points.weights
+    places = pool.places
     for i in range(pool.count):
-        points.weights[pool.places[i]] = 0
-    for k in range(count):
-        points.weights[pool.places[basis.members[k]]] = basis.weights[basis.members[k]] / total
+        weights[places[i]] = 0
+    for k in range(mixture.size):
+        weights[mixture.places[k]] = mixture.weights[k]

@@ -17,9 +17,11 @@ from torchmeb.solvers.numba.space import (
     STEREOGRAPHIC,
     Center,
     Space,
+    add_multiple,
     arc,
     dot,
     encoding_error,
+    offset,
     write_point,
 )
 from torchmeb.solvers.numba.views import Table, Vector, record
@@ -84,7 +86,7 @@ def draw(space: Space, points: Points, center: Center, chart: Chart) -> bool:
         scale = chart.scales[i]
         square = 0.0
         for k in range(width):
-            vector[k] = _offset(factor, row[k], base[k])
+            vector[k] = offset(factor, row[k], base[k])
             square += vector[k] * vector[k]
         half_chord = math.sqrt(center.scale * scale * square) / 2
         distance = chart.distances[i] = 2 * arc(curvature, half_chord)
@@ -104,21 +106,9 @@ def draw(space: Space, points: Points, center: Center, chart: Chart) -> bool:
 
 
 @stage()
-def _offset(factor: float, value: float, base: float) -> float:
-    """Apart, so that the product is rounded as it was for the centre. A fused one would miss an exact zero."""
-    return factor * value - base
-
-
-@stage()
 def is_spread(chart: Chart) -> bool:
     """Whether a point is on or beyond the equator, where its distance is no longer convex."""
     return chart.half_cosine**2 <= 0.5 + 4 * EPS
-
-
-@stage(reorder=True)
-def add_multiple(target: Vector, multiple: float, vector: Vector, width: int) -> None:
-    for k in range(width):
-        target[k] += multiple * vector[k]
 
 
 @stage()

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchmeb.solvers.numba.columns import columns_workspace, fill_column
 from torchmeb.solvers.numba.jit import kernel, stage
 from torchmeb.solvers.numba.scan import argmax, fill_squares
 from torchmeb.solvers.numba.sets import (
@@ -50,6 +51,8 @@ from torchmeb.solvers.options import Geodesic
 
 HARMONIC, CONSTANT, ADAPTIVE, GIVEN = range(4)
 STEPS_PER_CHECK = 8
+SMALL_SET = 2**15
+"""So many coordinates stay in the second-level cache."""
 LEAST_SCALE = 1e-4
 """Nearer to the pole of a projected sphere, a step cancels."""
 
@@ -61,6 +64,9 @@ class Walk:
     best: Center
     rounded: Center
     far_point: Center
+    columns: Table
+    """A copy of a small set, followed by the iterate. It is empty for large sets, whose rows are read in place."""
+    has_columns: bool
     shares: Vector
     """Of each point in the steps so far."""
     chart: Chart
@@ -86,6 +92,7 @@ class Plan:
     def __init__(self, space: Space, n: int, solver: Geodesic) -> None:
         self.width = space.width
         self.n = n
+        self.has_columns = n * space.width <= SMALL_SET
         self.capacity = min(n, solver.steps + 1)
         self.bytes = 8 * (self.capacity * (space.width + 8) + 6 * n)
         rules = {"harmonic": HARMONIC, "constant": CONSTANT, "adaptive": ADAPTIVE}
@@ -101,6 +108,8 @@ class Plan:
             best=center_workspace(self.width),
             rounded=center_workspace(self.width),
             far_point=center_workspace(self.width),
+            columns=columns_workspace(self.width, self.n + 1 if self.has_columns else 0),
+            has_columns=self.has_columns,
             shares=np.empty(self.n),
             chart=chart_workspace(self.width, self.capacity),
             chart_weights=np.empty(self.capacity),
@@ -140,6 +149,9 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wal
     move_to(space, walk.center, points.rows[survey.first :])
     if not measure_reaches(space, points, walk.center, points.rows[survey.first], survey):
         return DECLINED
+    for k in range(space.width if walk.has_columns else 0):
+        for i in range(points.size):
+            walk.columns[k, i] = survey.factors[i] * points.rows[i, k + space.lead]
     _find_furthest(space, points, walk)
     walk.first_radius = walk.best_radius = walk.radius
     walk.bound = walk.memory = 0.0
@@ -166,7 +178,12 @@ def _find_furthest(space: Space, points: Points, walk: Walk) -> None:
     survey = walk.survey
     center = walk.center
     squares = survey.scratch[0]
-    fill_squares(space, points.rows, points.size, center.coordinates, survey.factors, survey.scales, squares)
+    if walk.has_columns:
+        for k in range(space.width):
+            walk.columns[k, points.size] = center.coordinates[k]
+        fill_column(walk.columns, space.width, points.size, 1.0, survey.scales, 0, points.size, squares)
+    else:
+        fill_squares(space, points.rows, points.size, center.coordinates, survey.factors, survey.scales, squares)
     scores = survey.reaches if points.has_radii else squares
     if points.has_radii:
         for i in range(points.size):

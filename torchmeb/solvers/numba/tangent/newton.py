@@ -49,17 +49,19 @@ class Search:
     largest_radius: float = 0.0
 
 
-def search_workspace(space: Space, capacity: int, support: int) -> Search:
-    width = space.width
+def search_workspace(width: int, lead: int, capacity: int, support: int) -> Search:
+    safe_step, step, target = np.empty((3, width))
     return Search(
-        np.empty((1, space.lead + width)),
-        center_workspace(width),
-        center_workspace(width),
-        chart_workspace(width, capacity),
-        basis_workspace(support, capacity),
-        program_workspace(capacity),
-        face_workspace(width),
-        *np.empty((3, width)),
+        position=np.empty((1, lead + width)),
+        center=center_workspace(width),
+        start=center_workspace(width),
+        chart=chart_workspace(width, capacity),
+        basis=basis_workspace(support, capacity),
+        program=program_workspace(capacity),
+        face=face_workspace(width),
+        safe_step=safe_step,
+        step=step,
+        target=target,
     )
 
 

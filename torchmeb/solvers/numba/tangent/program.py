@@ -11,8 +11,8 @@ import numpy as np
 
 from torchmeb.solvers.numba.basis import MOST_RELAXATION, RELAXATION, RIDGE, Basis, exchange, plan_step, take_step
 from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.space import EPS, Space, dot
-from torchmeb.solvers.numba.tangent.chart import Chart, add_multiple, larger_root, weigh
+from torchmeb.solvers.numba.space import EPS, Space, add_multiple, dot
+from torchmeb.solvers.numba.tangent.chart import Chart, larger_root, weigh
 from torchmeb.solvers.numba.tangent.face import join_face, set_overlaps
 from torchmeb.solvers.numba.tangent.survey import ranked
 from torchmeb.solvers.numba.threads import Queue

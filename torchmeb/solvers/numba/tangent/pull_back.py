@@ -21,11 +21,12 @@ from torchmeb.solvers.numba.space import (
     SPHERE,
     Center,
     Space,
+    add_multiple,
     center_workspace,
     dot,
     move_to,
 )
-from torchmeb.solvers.numba.tangent.chart import Chart, add_multiple, append, chart_workspace, draw, reweigh, weigh
+from torchmeb.solvers.numba.tangent.chart import Chart, append, chart_workspace, draw, reweigh, weigh
 from torchmeb.solvers.numba.tangent.face import Face, face_workspace, join_face, set_residual, solve_on_face
 from torchmeb.solvers.numba.tangent.survey import Survey, measure_reaches, outlier_budget, prepare, survey_workspace
 from torchmeb.solvers.numba.threads import Queue, advance
@@ -62,7 +63,7 @@ class Plan:
     """The sizes of the workspace for sets of up to `n` points."""
 
     def __init__(self, space: Space, n: int, nu: float | None, reports_objective: bool, epsilon: float) -> None:
-        self.space = space
+        self.width = space.width
         self.n = n
         self.nu = nu or 0.0
         self.reports_objective = reports_objective
@@ -72,8 +73,8 @@ class Plan:
         self.bytes = 8 * (self.capacity * (space.width + 10) + self.support**2 + 5 * n)
 
     def workspaces(self) -> tuple[Adjoint]:
-        width = self.space.width
-        force, step, by_coordinates, by_center, unused = np.empty((5, self.space.lead + width))
+        width = self.width
+        force, step, by_coordinates, by_center, unused = np.empty((5, width + 1))  # with room for an x₀
         adjoint = Adjoint(
             survey=survey_workspace(self.n),
             center=center_workspace(width),

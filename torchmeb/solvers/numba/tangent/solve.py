@@ -5,8 +5,9 @@ That repeats until no other point matters. The last survey, from the rounded cen
 
 import math
 
+from torchmeb.solvers.numba.barycenter import Mixture, balance, include, mixture_workspace, write_barycenter
 from torchmeb.solvers.numba.jit import kernel, stage
-from torchmeb.solvers.numba.scan import argmax, fill_squares
+from torchmeb.solvers.numba.scan import argmax
 from torchmeb.solvers.numba.sets import (
     DECLINED,
     EMPTY,
@@ -25,17 +26,13 @@ from torchmeb.solvers.numba.sets import (
     store,
 )
 from torchmeb.solvers.numba.space import (
-    FLAT,
-    LORENTZ,
-    SPHERE,
     Center,
     Space,
     center_workspace,
     copy,
     move_to,
-    write_point,
 )
-from torchmeb.solvers.numba.tangent.chart import append, is_spread, lower_bound, reweigh, write_center
+from torchmeb.solvers.numba.tangent.chart import append, is_spread, lower_bound, reweigh
 from torchmeb.solvers.numba.tangent.newton import CONVERGED, FAILED, Search, descend, move_to_point, search_workspace
 from torchmeb.solvers.numba.tangent.program import settle
 from torchmeb.solvers.numba.tangent.survey import (
@@ -60,6 +57,7 @@ MOST_ROUNDS = 100
 @record
 class Workspace:
     survey: Survey
+    mixture: Mixture
     search: Search
     rounded: Center
     outcome: Outcome
@@ -74,23 +72,28 @@ class Plan:
     """The sizes of the workspace for sets of up to `n` points."""
 
     def __init__(self, space: Space, n: int, nu: float | None, reports_objective: bool) -> None:
-        self.space = space
+        self.width = space.width
+        self.lead = space.lead
         self.n = n
         self.nu = nu or 0.0
         self.reports_objective = reports_objective
         self.support = min(n, space.width + 1)
         self.spare = int(8 + 4 * math.sqrt(space.width))
         self.capacity = n if space.curvature > 0 else min(n, int(2 * self.nu * n) + 2 * self.support + 8 * self.spare)
-        self.bytes = 8 * (self.capacity * (space.width + 12) + self.support**2 + 5 * n)
+        self.bytes = 8 * (self.capacity * (space.width + 12) + self.support**2 + 9 * n)
 
     def workspaces(self) -> tuple[Workspace]:
-        search = search_workspace(self.space, self.capacity, self.support)
-        rounded = center_workspace(self.space.width)
-        return (
-            Workspace(
-                survey_workspace(self.n), search, rounded, Outcome(), self.nu, self.reports_objective, self.spare
-            ),
+        work = Workspace(
+            survey=survey_workspace(self.n),
+            mixture=mixture_workspace(self.width, self.n),
+            search=search_workspace(self.width, self.lead, self.capacity, self.support),
+            rounded=center_workspace(self.width),
+            outcome=Outcome(),
+            nu=self.nu,
+            reports_objective=self.reports_objective,
+            spare=self.spare,
         )
+        return (work,)
 
 
 @kernel
@@ -124,7 +127,7 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wor
     search.budget = outlier_budget(work.nu, survey.present)
     search.basis.cap = 1 / search.budget if search.budget > 1 else math.inf
     search.largest_radius = survey.largest_radius
-    _start(space, points, survey, search)
+    _start(space, points, work)
 
     state = FAILED
     stalled = False
@@ -157,50 +160,22 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wor
 
 
 @stage(inline=True)
-def _start(space: Space, points: Points, survey: Survey, search: Search) -> None:
-    """At the barycentre. In hyperbolic space it is near the hard ball's centre, once masses grow with the radii."""
+def _start(space: Space, points: Points, work: Workspace) -> None:
+    """At the barycentre. In hyperbolic space it is near the hard ball's centre, once weights grow with the radii."""
+    survey = work.survey
+    search = work.search
     if are_copies(space, points, survey.first):
         move_to_point(space, points, search, survey.first)
         return
-    width = space.width
-    masses = survey.reaches
-    mean = search.target
     growth = math.sqrt(-space.curvature) / space.unit if space.curvature < 0 and points.has_radii else 0.0
-    for k in range(width):
-        mean[k] = 0.0
-    count = total = 0.0
+    work.mixture.size = 0
     for i in range(points.size):
-        masses[i] = 0.0
         if is_present(points, i):
-            share = math.exp(growth * (points.radii[i] - survey.largest_radius)) if growth else 1.0
-            masses[i] = share * survey.scales[i]
-            count += share
-            total += masses[i]
-            _add_point(mean, masses[i] * survey.factors[i], points.rows[i][space.lead :], width)
-    for k in range(width):
-        mean[k] /= total
-
-    multiple = 1.0
-    if space.model not in (FLAT, SPHERE):
-        squares = survey.scratch[0]
-        fill_squares(space, points.rows, points.size, mean, survey.factors, survey.scales, squares)
-        objective = 0.0
-        for i in range(points.size):
-            objective += masses[i] / survey.scales[i] * squares[i] if masses[i] > 0 else 0.0
-        total /= count
-        cosine = math.sqrt(1 - space.curvature * objective * total / count)
-        multiple = total / cosine if space.model == LORENTZ else total / (total - 1 + cosine)
-    if space.model == SPHERE:
-        write_center(space, mean, 1.0, search.position[0])
-    else:
-        write_point(space, mean, multiple, search.position[0])
+            weight = math.exp(growth * (points.radii[i] - survey.largest_radius)) if growth else 1.0
+            include(work.mixture, i, weight, survey.factors[i], survey.scales[i])
+    balance(space, points, work.mixture)
+    write_barycenter(space, work.mixture, search.position[0])
     move_to(space, search.center, search.position)
-
-
-@stage(reorder=True)
-def _add_point(target: Vector, multiple: float, row: Vector, width: int) -> None:
-    for k in range(width):
-        target[k] += multiple * row[k]
 
 
 @stage(inline=True)
