@@ -164,3 +164,20 @@ def test_a_change_in_any_file_of_the_kernels_retires_the_cache(tmp_path):
     assert run_python(code).strip() == "1"
     (kernels / "inner.py").write_text("from .jit import stage\n@stage()\ndef inner():\n    return 22\n")
     assert run_python(code).strip() == "22"
+
+
+def test_the_command_fills_the_cache_for_every_kind_of_call():
+    subprocess.run([sys.executable, "-m", "torchmeb.solvers.numba", "--dtype", "float64"], check=True, timeout=900)
+    code = """
+import geoopt, torch, torchmeb
+from numba.core import event
+torch.set_num_threads(2)
+with event.install_recorder("numba:compile") as compiled:
+    for shape in [(2, 9, 3), (2, 9, 200), (1, 200_000, 3)]:
+        points = (torch.rand(shape, dtype=torch.float64) / 20).requires_grad_()
+        for options in [{}, {"nu": 0.1}, {"radii": points[..., 0]}, {"solver": torchmeb.Geodesic(3)}]:
+            ball = torchmeb.enclosing_ball(points, geoopt.PoincareBall(), mask=points[..., 0] > 0, **options)
+            (ball.radius.sum() + ball.center.sum()).backward()
+print(len(compiled.buffer))
+"""
+    assert run_python(code).strip() == "0"

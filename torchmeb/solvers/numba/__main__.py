@@ -1,0 +1,43 @@
+"""Compile every CPU kernel now, so that later processes find it in the cache: for example when building an image."""
+
+import argparse
+import itertools
+from typing import Any
+
+import torch
+import tqdm
+
+from torchmeb.geometry.recognition import EUCLIDEAN
+from torchmeb.solvers import select
+from torchmeb.solvers.backend import Solved
+from torchmeb.solvers.numba.hard.large_set import LARGE_SET
+from torchmeb.solvers.numba.hard.solve import GRAM_WIDTH
+from torchmeb.solvers.options import Exact, Geodesic
+from torchmeb.solvers.problem import Batch, Problem
+
+# One kernel serves every geometry, mask and grouping. Soft balls share theirs with balls of balls.
+CALLS: dict[str, tuple[tuple[int, int], dict[str, Any]]] = {
+    "hard balls": ((4, 2), {}),
+    "many coordinates": ((4, GRAM_WIDTH), {}),
+    "one large set": ((LARGE_SET, 2), {}),
+    "soft balls": ((4, 2), {"nu": 0.5}),
+    "Algorithm 1": ((4, 2), {"solver": Geodesic(2)}),
+}
+
+
+def main() -> None:
+    dtypes = ["float32", "float64"]
+    parser = argparse.ArgumentParser(prog="python -m torchmeb.solvers.numba", description=__doc__)
+    parser.add_argument("--dtype", nargs="+", choices=dtypes, default=dtypes, help="half precision uses float32's")
+    jobs = list(itertools.product(parser.parse_args().dtype, CALLS))
+    torch.set_num_threads(2)  # a large set is shared only where there are threads to share it
+    for dtype, name in tqdm.tqdm(jobs, desc="compiling", disable=None):
+        shape, options = CALLS[name]
+        problem = Problem(EUCLIDEAN, **{"solver": Exact(), **options})
+        batch = Batch(torch.randn(1, *shape, dtype=getattr(torch, dtype)))
+        ball = select.solve(problem, batch)
+        select.pull_back(problem, batch, Solved(ball.center, ball.weights, ball.status, None, ball.radius), False)
+
+
+if __name__ == "__main__":
+    main()
