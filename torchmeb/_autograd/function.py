@@ -11,6 +11,7 @@ from torchmeb._autograd import passes
 from torchmeb._autograd.passes import Outputs
 from torchmeb._autograd.records import Inputs, Saved
 from torchmeb._numerics.first_order import refuse_second_derivative
+from torchmeb._numerics.modes import needs_autograd
 from torchmeb.solvers.problem import Problem
 
 
@@ -27,7 +28,9 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Any, ...]:
         def pull_back(learnable: bool, saved: Saved) -> Sequence[Tensor]:
-            return _PullBack.apply(ctx.problem, learnable, *saved.flat())
+            if needs_autograd(*saved.flat()):
+                return _PullBack.apply(ctx.problem, learnable, *saved.flat())
+            return passes.backward(ctx.problem, learnable, saved)
 
         return None, *passes.input_gradients(ctx, Outputs(*incoming), pull_back).flat()
 

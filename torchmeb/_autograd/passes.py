@@ -11,7 +11,7 @@ from torchmeb._autograd.records import Inputs, Saved
 from torchmeb._numerics.dtypes import without_autocast
 from torchmeb.solvers import select
 from torchmeb.solvers.backend import Solved
-from torchmeb.solvers.groups import Grouping
+from torchmeb.solvers.groups import Grouping, require_group_numbers
 from torchmeb.solvers.problem import Batch, Problem
 
 Record = TypeVar("Record", bound=Inputs)
@@ -30,6 +30,8 @@ class Outputs(NamedTuple):
 
 def forward(problem: Problem, inputs: Inputs) -> Outputs:
     with torch.no_grad(), without_autocast(inputs.points.device):
+        if problem.groups is not None and inputs.layout is not None and inputs.layout.is_cpu:
+            require_group_numbers(inputs.layout, problem.groups)
         grouping, batch = _as_batch(problem, inputs)
         ball = select.solve(problem, batch)
         return Outputs(**vars(ball if grouping is None else grouping.restored_ball(ball)))

@@ -19,8 +19,6 @@ class Grouping:
     def __init__(self, index: Tensor, count: int) -> None:
         self.index = index
         self.count = count
-        if index.is_cpu:
-            require_group_numbers(index, count)
         labels = index
         if len(index) != 1:
             rows = torch.arange(len(index), device=index.device).unsqueeze(-1)
@@ -38,26 +36,29 @@ class Grouping:
         return Batch(points, None, self._sorted(radii), parameters, offsets)
 
     def solved(self, solved: Solved) -> Solved:
-        flat = Solved(*[None if value is None else value.flatten(0, 1) for value in solved])  # type: ignore[arg-type]
-        return flat._replace(weights=self._sorted(solved.weights))
+        per_set = {name: value for name, value in solved._asdict().items() if name != "weights"}
+        fields: dict[str, Any] = {
+            name: None if value is None else value.flatten(0, 1) for name, value in per_set.items()
+        }
+        return Solved(**fields, weights=self._sorted(solved.weights))
 
     def restored_ball(self, ball: Ball) -> Ball:
         """`(rows, count)` balls, with weights in the caller's order."""
         shape = (len(self.index), self.count)
-        fields = {name: value.unflatten(0, shape) for name, value in vars(ball).items() if name != "weights"}
+        fields = {name: torch.unflatten(value, 0, shape) for name, value in vars(ball).items() if name != "weights"}
         return Ball(**fields, weights=self._unsorted(ball.weights))
 
     def restored_gradients(self, gradients: Gradients) -> Gradients:
         return gradients._replace(points=self._unsorted(gradients.points), radii=self._unsorted(gradients.radii))
 
     def _sorted(self, values: Any) -> Any:
-        return None if values is None else values.flatten(0, 1).index_select(0, self.order).unsqueeze(0)
+        return None if values is None else values.flatten(0, 1).index_select(0, self.order)[None]
 
     def _unsorted(self, values: Any) -> Any:
         if values is None:
             return None
-        restored = torch.empty_like(values[0]).index_copy_(0, self.order, values[0])
-        return restored.unflatten(0, self.index.shape)
+        flat = values[0]
+        return torch.unflatten(torch.empty_like(flat).index_copy_(0, self.order, flat), 0, self.index.shape)
 
 
 def require_group_numbers(index: Tensor, count: int) -> None:
