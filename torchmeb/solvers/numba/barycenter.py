@@ -79,11 +79,17 @@ def balance(space: Space, points: Points, mixture: Mixture) -> None:
         factor = mixture.factors[i]
         square = 0.0
         for k in range(width):
-            square += (offset(factor, row[k], anchor[k]) - shift[k]) ** 2
+            square += _from_mean(factor, row[k], anchor[k], shift[k]) ** 2
         weights[i] /= norm
         variance += weights[i] * scales[i] * square
     mixture.total = total / norm
     mixture.objective = mixture.total * variance
+
+
+@stage(inline=True)
+def _from_mean(factor: float, value: float, anchor: float, shift: float) -> float:
+    """Apart from any `reorder`, which would add the shift to the anchor first and so round it away."""
+    return offset(factor, value, anchor) - shift
 
 
 @stage(inline=True)

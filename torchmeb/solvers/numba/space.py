@@ -61,6 +61,10 @@ def center_workspace(width: int) -> Center:
 
 @stage(reorder=True)
 def dot(first: Vector, second: Vector, count: int) -> float:
+    if count == 3:  # in the plane and in space, entering a loop would take longer than the sum
+        return np.float64(first[0]) * second[0] + np.float64(first[1]) * second[1] + np.float64(first[2]) * second[2]
+    if count == 2:
+        return np.float64(first[0]) * second[0] + np.float64(first[1]) * second[1]
     total = 0.0
     for k in range(count):
         total += np.float64(first[k]) * second[k]
@@ -181,10 +185,10 @@ def encoding_error(space: Space, center: Center) -> float:
     return error if 16 * error * error * -space.curvature <= 1 else math.nan
 
 
-@stage()
+@stage(inline=True)
 def arc(curvature: float, sine: float) -> float:
     """The length r with sin(√κ r)/√κ = sine. A distance is twice the arc of half its chord."""
-    angle = math.sqrt(abs(curvature)) * sine
-    if angle < 1e-8:  # the next term is below rounding
+    if abs(curvature) * sine * sine < EPS:  # the next term is below rounding
         return sine
+    angle = math.sqrt(abs(curvature)) * sine
     return sine * ((math.asinh(angle) if curvature < 0 else math.asin(min(angle, 1.0))) / angle)

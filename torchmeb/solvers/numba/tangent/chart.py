@@ -200,7 +200,7 @@ def write_center(space: Space, coordinates: Vector, scale: float, point: Vector)
 @stage()
 def sine(curvature: float, length: float) -> float:
     """sin(√κ length)/√κ, the inverse of `arc`."""
-    angle = math.sqrt(abs(curvature)) * length
-    if abs(angle) < 1e-8:
+    if abs(curvature) * length * length < EPS:
         return length
+    angle = math.sqrt(abs(curvature)) * length
     return length * ((math.sinh(angle) if curvature < 0 else math.sin(angle)) / angle)

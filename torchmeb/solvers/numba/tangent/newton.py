@@ -95,6 +95,9 @@ def descend(
         value = _line_search(space, points, search, value + rounding + space.relative_error * extent)
         if math.isnan(value):
             return FAILED
+        # In flat space the program is the problem itself, and a short step leaves its rounding small.
+        if space.curvature == 0 and pull <= search.program.room and search.center.blur <= ROUNDING_MARGIN * extent:
+            return CONVERGED
 
 
 @stage()

@@ -33,6 +33,8 @@ class Program:
     """Σ w (d² − depth²)."""
     mean_depth: float = 0.0
     room: float = 0.0
+    level: float = 0.0
+    """The anchor's score."""
     magnitude: float = 0.0
     """The size of a score's terms, which sets the level of its rounding."""
     entering: int = 0
@@ -56,7 +58,10 @@ def solve_program(space: Space, chart: Chart, basis: Basis, program: Program, qu
         _make_shortlist(space, chart, basis, program)
         pivots_before = program.pivots
         while True:
-            violation = _violation(space, chart, basis, program)
+            violation = _level_members(space, chart, basis, program)
+            # After a step that only levelled the members, a new point is unlikely until they are level.
+            if not basis.pending and (basis.enters or not violation > noise * program.magnitude):
+                violation = max(violation, _choose_entering(space, chart, basis, program))
             if not basis.pending and not violation > noise * program.magnitude:
                 break
             if queue.stop[0] or program.pivots >= most_pivots:
@@ -84,6 +89,7 @@ def _restore_basis(space: Space, chart: Chart, basis: Basis) -> None:
     settle(weights, chart.count, basis.cap)
     basis.size = 0
     basis.pending = False
+    basis.enters = True
     nearest = -1
     for i in range(chart.count):
         if 0 < weights[i] < basis.cap:
@@ -120,27 +126,35 @@ def _make_shortlist(space: Space, chart: Chart, basis: Basis, program: Program) 
     program.listed = listed
 
 
-@stage(reorder=True)
-def _violation(space: Space, chart: Chart, basis: Basis, program: Program) -> float:
-    """How far the scores are from optimal. It also chooses who enters, and sets the members' residuals."""
+@stage(inline=True)
+def _level_members(space: Space, chart: Chart, basis: Basis, program: Program) -> float:
+    """Update the room, and set the members' residuals. Gives the largest."""
     _update_room(space, chart, program)
-    level = _score(space, chart, program, basis.members[0])
+    level = program.level = _score(space, chart, program, basis.members[0])
+    unevenness = 0 * level  # a NaN must show
+    square = max(program.mean_gain, chart.distances[basis.members[0]] ** 2)
+    for k in range(1, basis.size):
+        basis.changes[k] = _score(space, chart, program, basis.members[k]) - level
+        unevenness = max(unevenness, abs(basis.changes[k]))
+        square = max(square, chart.distances[basis.members[k]] ** 2)
+    program.magnitude = program.metric * square / 2
+    program.entering = basis.members[0]
+    return unevenness
+
+
+@stage(reorder=True)
+def _choose_entering(space: Space, chart: Chart, basis: Basis, program: Program) -> float:
+    """The point of the shortlist that most breaks the optimality conditions. Gives by how much."""
     violation = 0.0
-    entering = basis.members[0]
+    entering = program.entering
     for j in range(program.listed):
         i = program.shortlist[j]
-        unrest = _unrest(_score(space, chart, program, i) - level, basis.weights[i], basis.cap)
+        unrest = _unrest(_score(space, chart, program, i) - program.level, basis.weights[i], basis.cap)
         entering = i if unrest > violation else entering
         violation = unrest if unrest > violation else violation
     program.entering = entering
-
-    square = max(program.mean_gain, chart.distances[entering] ** 2)
-    for k in range(basis.size):
-        basis.changes[k] = _score(space, chart, program, basis.members[k]) - level
-        violation = max(violation, abs(basis.changes[k]))
-        square = max(square, chart.distances[basis.members[k]] ** 2)
-    program.magnitude = program.metric * square / 2
-    return violation + 0 * level  # a NaN must show
+    program.magnitude = max(program.magnitude, program.metric * chart.distances[entering] ** 2 / 2)
+    return violation
 
 
 @stage(inline=True)
@@ -152,7 +166,7 @@ def _pivot(space: Space, chart: Chart, basis: Basis, program: Program, tolerance
     is_member = False
     for k in range(basis.size):
         is_member |= members[k] == entering
-    excess = _score(space, chart, program, entering) - _score(space, chart, program, members[0])
+    excess = _score(space, chart, program, entering) - program.level
     edge_square = set_overlaps(space, chart, basis)
     ridge = RIDGE * program.magnitude / program.metric
     plan_step(basis, edge_square, excess, ridge, math.inf if is_member else tolerance / 2)
@@ -176,7 +190,7 @@ def _gain(chart: Chart, i: int) -> float:
     return (chart.distances[i] - chart.depths[i]) * (chart.distances[i] + chart.depths[i])
 
 
-@stage(reorder=True)
+@stage(reorder=True, inline=True)
 def _score(space: Space, chart: Chart, program: Program, i: int) -> float:
     """metric/2 times the point's lowered d² after the step, up to a term that all points share."""
     lowered = _gain(chart, i) / 2 - program.room * chart.depths[i]
