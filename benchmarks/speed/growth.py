@@ -37,7 +37,7 @@ def _measure(shape, backend, threads):
 def growth():
     yield "| back end | shape | ms | time / first row | peak MB above the input | input MB |\n|---|---|--:|--:|--:|--:|"
     spawn = multiprocessing.get_context("spawn")
-    for backend in ("cpu", "torch"):
+    for backend in ("numba", "torch"):
         first = None
         for shape in [(512, 1024, 16), (5120, 1024, 16), (512, 10240, 16)]:
             with concurrent.futures.ProcessPoolExecutor(1, spawn) as process:
@@ -50,15 +50,17 @@ def growth():
 
 def start_up():
     code = (
-        "import time, geoopt; start = time.perf_counter(); import torchmeb; ready = time.perf_counter();"
-        "torchmeb.enclosing_ball([[0.0], [1.0]]); print(ready - start, time.perf_counter() - ready)"
+        "import time, geoopt, torch; start = time.perf_counter(); import torchmeb; ready = time.perf_counter();"
+        "torchmeb.enclosing_ball(torch.eye(2, requires_grad=True)).radius.backward();"
+        "print(ready - start, time.perf_counter() - ready)"
     )
     with tempfile.TemporaryDirectory() as cache:
         options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "capture_output": True, "check": True}
         (_, cold), (imported, warm) = (
             map(float, subprocess.run([sys.executable, "-c", code], **options).stdout.split()) for _ in range(2)
         )
-    yield f"Import after geoopt: {imported:.2f} s. First call: {cold:.1f} s, and {warm:.1f} s in later processes."
+    yield f"Import after geoopt: {imported:.2f} s."
+    yield f"First call and backward pass: {cold:.1f} s, and {warm:.1f} s in later processes."
 
 
 class _Counter(TorchDispatchMode):

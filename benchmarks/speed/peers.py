@@ -1,10 +1,16 @@
 """What torchmeb is measured against."""
 
 import multiprocessing
+import pathlib
+import shutil
+import subprocess
+import tempfile
+import time
 
 import cvxpy
 import miniball
 import torch
+from sklearn.svm import OneClassSVM
 
 
 def _gartner_worker(sets, connection):
@@ -43,6 +49,32 @@ def clarabel(points):
         radii.append(problem.solve(solver=cvxpy.CLARABEL) ** 0.5)
         seconds.append(problem.solver_stats.solve_time)
     return sum(seconds) / len(seconds) * len(points), torch.tensor(radii, dtype=torch.float64)
+
+
+def cgal(points, radii):
+    """CGAL's own time for a batch of balls in three dimensions, and its radii; or None without CGAL and a compiler."""
+    compiler = shutil.which("c++")
+    if compiler is None:
+        return None
+    rows = torch.cat([points, radii.unsqueeze(-1)], -1).cpu().double().numpy()
+    with tempfile.TemporaryDirectory() as folder:
+        source, program = pathlib.Path(__file__).with_name("cgal_spheres.cpp"), f"{folder}/cgal_spheres"
+        options = ["-std=c++17", "-O3", "-march=native", "-DNDEBUG"]
+        built = subprocess.run([compiler, *options, source, "-o", program], capture_output=True, text=True)
+        if "CGAL/Min_sphere_of_spheres_d.h" in built.stderr.partition("\n")[0] and built.returncode:
+            return None
+        built.check_returncode()
+        output = subprocess.run([program, str(len(rows))], input=rows.tobytes(), capture_output=True, check=True).stdout
+    seconds, *found = map(float, output.split())
+    return seconds, torch.tensor(found, dtype=torch.float64)
+
+
+def one_class_svm(points, nu):
+    """The time of a linear one-class SVM at its default tolerance, and the mean of its support vectors."""
+    array = points.cpu().numpy()
+    start = time.perf_counter()
+    model = OneClassSVM(kernel="linear", nu=nu, cache_size=2000).fit(array)
+    return time.perf_counter() - start, torch.tensor(model.coef_[0] / model.dual_coef_.sum())
 
 
 @torch.no_grad()

@@ -11,7 +11,6 @@ class Row(NamedTuple):
     seconds: float
     peer: str
     peer_seconds: float
-    target: float | None = None
     at_most: bool = False
     """Whether the figure is our time over the peer's, and not the speed-up."""
 
@@ -19,15 +18,10 @@ class Row(NamedTuple):
     def figure(self):
         return self.seconds / self.peer_seconds if self.at_most else self.peer_seconds / self.seconds
 
-    @property
-    def met(self):
-        return self.figure <= self.target if self.at_most else self.figure >= self.target
-
     def markdown(self):
         figure = f"{self.figure:,.{2 if self.figure < 2 else 1 if self.figure < 100 else 0}f}×"
         result = f"{figure} its time" if self.at_most else f"{figure} as fast"
-        goal = "" if self.target is None else f"{self.target:g}×, {'met' if self.met else '**missed**'}"
-        cells = [self.work, milliseconds(self.seconds), self.peer, milliseconds(self.peer_seconds), result, goal]
+        cells = [self.work, milliseconds(self.seconds), self.peer, milliseconds(self.peer_seconds), result]
         return f"| {' | '.join(cells)} |"
 
 

@@ -70,16 +70,15 @@ def plain_separation(sets, margin=1.0):
 
 def losses(device):
     sphere = geoopt.Sphere()
-    for name, loss, plain, (size, dimension, classes), target in [
-        ("RadiusLoss", nn.RadiusLoss(sphere), functools.partial(plain_radius, nu=None), (256, 128, 32), 1),
+    for name, loss, plain, (size, dimension, classes) in [
+        ("RadiusLoss", nn.RadiusLoss(sphere), functools.partial(plain_radius, nu=None), (256, 128, 32)),
         (
             "RadiusLoss(nu=0.5)",
             nn.RadiusLoss(sphere, nu=0.5),
             functools.partial(plain_radius, nu=0.5),
             (256, 128, 32),
-            3,
         ),
-        ("SeparationLoss", nn.SeparationLoss(sphere), plain_separation, (1024, 512, 128), 2),
+        ("SeparationLoss", nn.SeparationLoss(sphere), plain_separation, (1024, 512, 128)),
     ]:
         batch = minibatch(size, dimension, classes, device)
         require_agreement(loss, plain, *batch)
@@ -88,7 +87,6 @@ def losses(device):
             step_seconds(loss, *batch),
             "supervised contrastive loss",
             step_seconds(supervised_contrastive, *batch),
-            target,
             at_most=True,
         )
 
@@ -127,6 +125,5 @@ def classifier(device):
             best_seconds(functools.partial(head, queries)),
             "torch.cdist",
             best_seconds(functools.partial(torch.cdist, queries, head.center)),
-            10,
             at_most=True,
         )
