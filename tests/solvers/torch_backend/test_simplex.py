@@ -14,7 +14,7 @@ FAMILIES = {
     "plane": lambda: randn(12, 200, 2),
     "tall": lambda: randn(12, 300, 16),
     "wide": lambda: randn(12, 20, 200),
-    "normalised": lambda: normalize(randn(2, 170, 200), dim=-1),
+    "normalised": lambda: normalize(randn(3, 200, 300), dim=-1),
     "doubled": lambda: randn(12, 15, 6).repeat(1, 2, 1),
     "lattice": lambda: randn(12, 40, 3).sign(),
 }

@@ -24,6 +24,8 @@ MAX_ROUNDS = 14
 ROUNDS_PER_READ = 3
 ROUNDINGS = 8
 """The tolerance, in epsilons of an entry of the matrix: what a backward-stable solve leaves in a residual."""
+LARGEST_LEVEL = 4.0
+"""The entries are of order 1, and the optimal level is a mean of them."""
 SMALL_SYSTEM = 12
 """Up to this size, a solve costs little beside the rest of a round."""
 LARGEST_BATCHED_LU = 128
@@ -115,8 +117,9 @@ class _Pivoting(PerSet):
     """The lower bounds of the unknowns."""
     cap: Tensor | None
     """The upper bounds."""
-    largest: Tensor
-    """The most that each entry of `feasible` can be."""
+    least: Tensor
+    most: Tensor
+    """The range of `feasible`. It is finite, so that a wild solve costs the next one no digits."""
     tolerance: Tensor
     hyperbolic: bool
     unknowns: Tensor
@@ -126,8 +129,8 @@ class _Pivoting(PerSet):
     rounds: Tensor
     # What `judge` finds:
     feasible: Tensor
-    """The weights moved to within their bounds, followed by 0."""
-    scores: Tensor
+    """The unknowns, moved to within their bounds."""
+    excess: Tensor
     """The residuals of `feasible`."""
     residuals: Tensor
     """Those of `unknowns`."""
@@ -151,7 +154,8 @@ class _Pivoting(PerSet):
             offsets=torch.cat([problem.offsets, problem.total], -1),
             floor=pad(zeros, (0, 1), value=-math.inf),
             cap=None if cap is None else pad(cap, (0, 1), value=math.inf),
-            largest=pad(zeros + 1 if cap is None else cap.clamp(max=1), (0, 1)),
+            least=pad(zeros, (0, 1), value=-LARGEST_LEVEL),
+            most=pad(zeros + 1 if cap is None else cap.clamp(max=1), (0, 1), value=LARGEST_LEVEL),
             tolerance=problem.tolerance,
             hyperbolic=problem.hyperbolic,
             unknowns=unknowns,
@@ -159,7 +163,7 @@ class _Pivoting(PerSet):
             solved=never,
             rounds=torch.zeros_like(never, dtype=torch.int64),
             feasible=unknowns,
-            scores=unknowns,
+            excess=unknowns,
             residuals=unknowns,
             free=never,
             signs=None,
@@ -172,19 +176,18 @@ class _Pivoting(PerSet):
             capped = self.unknowns >= self.cap
             self.free &= ~capped
             self.signs = 1 - 2 * capped
-        self.feasible = self.unknowns.relu().minimum(self.largest)
+        self.feasible = self.unknowns.clamp(self.least, self.most)
         both = torch.stack([self.feasible, self.unknowns], -2)  # so that the matrix is read once
-        self.scores, self.residuals = torch.baddbmm(self.offsets.unsqueeze(-2), both, self.bordered).unbind(-2)
-        above_level = torch.addcmul(self.scores, self.unknowns[:, -1:], self.bordered[:, -1])
-        errors = torch.where(self.free, above_level.abs(), self._violations(above_level))
+        self.excess, self.residuals = torch.baddbmm(self.offsets.unsqueeze(-2), both, self.bordered).unbind(-2)
+        errors = torch.where(self.free, self.excess.abs(), self._violations(self.excess))
         self.solved = (errors <= self.tolerance).all(-1) & self.regular
 
     def pivot(self, slots: _Slots) -> None:
         index, used = self._next_free(slots)
         system = take(self.bordered, index).gather(-1, index.unsqueeze(-2).expand(-1, index.shape[-1], -1))
         system = torch.where(used.unsqueeze(-1) & used.unsqueeze(-2), system, slots.identity)
-        # Solving for a change of the weights makes each round a step of iterative refinement too.
-        excess = torch.where(used, self.scores.gather(-1, index), 0.0)
+        # Solving for a change of the unknowns makes each round a step of iterative refinement too.
+        excess = torch.where(used, self.excess.gather(-1, index), 0.0)
         change, probed = _solve(system, torch.stack([-excess, slots.probe.expand_as(excess)], -1)).unbind(-1)
         moved = self.feasible.scatter_add(-1, index, change)
         if self.hyperbolic:
