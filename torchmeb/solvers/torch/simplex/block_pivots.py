@@ -199,7 +199,9 @@ class _Pivoting(PerSet):
 
     def _next_free(self, slots: _Slots) -> tuple[Tensor, Tensor]:
         """The unknowns of the next system, and which slots are used: the free ones, then the worst violators."""
-        urgency, index = self._violations(self.residuals).masked_fill(self.free, math.inf).topk(len(slots.ranks))
+        urgency = self._violations(self.residuals).masked_fill(self.free, torch.finfo(self.residuals.dtype).max)
+        urgency[:, -1].fill_(math.inf)  # the level has a slot even if not every free point does
+        urgency, index = urgency.topk(len(slots.ranks))
         used = (urgency > self.tolerance) & (slots.ranks < slots.limits[self.free.sum(-1, keepdim=True)])
         if self.cap is not None:  # even where every weight is at a bound, one point must set the level
             used[:, 1].fill_(True)
