@@ -11,7 +11,7 @@ from torchmeb._autograd.records import Inputs, Saved
 from torchmeb._numerics.dtypes import without_autocast
 from torchmeb.solvers import select
 from torchmeb.solvers.backend import Solved
-from torchmeb.solvers.groups import Grouping, require_group_numbers
+from torchmeb.solvers.groups import Grouping
 from torchmeb.solvers.problem import Batch, Problem
 
 Record = TypeVar("Record", bound=Inputs)
@@ -30,20 +30,21 @@ class Outputs(NamedTuple):
 
 def forward(problem: Problem, inputs: Inputs) -> Outputs:
     with torch.no_grad(), without_autocast(inputs.points.device):
-        if problem.groups is not None and inputs.layout is not None and inputs.layout.is_cpu:
-            require_group_numbers(inputs.layout, problem.groups)
-        grouping, batch = _as_batch(problem, inputs)
-        ball = select.solve(problem, batch)
-        return Outputs(**vars(ball if grouping is None else grouping.restored_ball(ball)))
+        grouping = _grouping(problem, inputs)
+        if grouping is None:
+            return Outputs(**vars(select.solve(problem, _padded_batch(inputs))))
+        batch = grouping.checked_batch(inputs.points, inputs.radii, inputs.parameters)
+        return Outputs(**vars(grouping.restored_ball(select.solve(problem, batch))))
 
 
 def backward(problem: Problem, learnable: bool, saved: Saved) -> list[Tensor]:
     """Gradients for the points, the radii if any, and the manifold's tensors if they are `learnable`."""
     solved = Solved(saved.center, saved.weights, saved.status, saved.center_gradient, saved.radius_gradient)
     with torch.no_grad(), without_autocast(saved.points.device):
-        grouping, batch = _as_batch(problem, saved)
+        grouping = _grouping(problem, saved)
         if grouping is None:
-            return select.pull_back(problem, batch, solved, learnable).flat()
+            return select.pull_back(problem, _padded_batch(saved), solved, learnable).flat()
+        batch = grouping.batch(saved.points, saved.radii, saved.parameters)
         return grouping.restored_gradients(select.pull_back(problem, batch, grouping.solved(solved), learnable)).flat()
 
 
@@ -100,9 +101,12 @@ def _folded(value: Tensor | None, dim: int | None, size: int) -> Tensor | None:
     return (value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)).flatten(0, 1)
 
 
-def _as_batch(problem: Problem, inputs: Inputs) -> tuple[Grouping | None, Batch]:
+def _grouping(problem: Problem, inputs: Inputs) -> Grouping | None:
     if problem.groups is None:
-        return None, Batch(inputs.points, inputs.layout, inputs.radii, inputs.parameters)
+        return None
     assert inputs.layout is not None
-    grouping = Grouping(inputs.layout, problem.groups)
-    return grouping, grouping.batch(inputs.points, inputs.radii, inputs.parameters)
+    return Grouping(inputs.layout, problem.groups)
+
+
+def _padded_batch(inputs: Inputs) -> Batch:
+    return Batch(inputs.points, inputs.layout, inputs.radii, inputs.parameters)

@@ -26,14 +26,20 @@ class Grouping:
         self.labels, self.order = labels.flatten().sort(stable=True)
 
     def batch(self, points: Tensor, radii: Tensor | None, parameters: Sequence[Tensor]) -> Batch:
-        sets = len(self.index) * self.count
-        size = 8 * sets * (points.shape[2:].numel() + 8)
+        firsts = torch.arange(len(self.index) * self.count + 1, device=points.device)
+        offsets = torch.searchsorted(self.labels, firsts)
+        return Batch(self._sorted(points), None, self._sorted(radii), parameters, offsets)
+
+    def checked_batch(self, points: Tensor, radii: Tensor | None, parameters: Sequence[Tensor]) -> Batch:
+        """For the forward pass. The backward pass has the same index, and knows which sets were invalid."""
+        if points.is_cpu:
+            require_group_numbers(self.index, self.count)
+        size = 8 * len(self.index) * self.count * (points.shape[2:].numel() + 8)
         require_memory(size, points.device, f"One ball for each of {self.count:,} groups (number them from 0)")
-        offsets = torch.searchsorted(self.labels, torch.arange(sets + 1, device=points.device))
-        points = self._sorted(points)
+        batch = self.batch(points, radii, parameters)
         if not points.is_cpu:  # to raise would wait for the device, so a stray number makes every set invalid
-            points.masked_fill_(((self.index < -1) | (self.index >= self.count)).any(), math.nan)
-        return Batch(points, None, self._sorted(radii), parameters, offsets)
+            batch.points.masked_fill_((self.index.clamp(-1, self.count - 1) != self.index).any(), math.nan)
+        return batch
 
     def solved(self, solved: Solved) -> Solved:
         per_set = {name: value for name, value in solved._asdict().items() if name != "weights"}
