@@ -303,21 +303,29 @@ EXACT_CASES = [case for case in CASES if case.exact]
 KERNEL_CASES = [case for case in CASES if case.kernel]
 
 TORCH, GEODESIC = torchmeb.Exact(backend="torch"), torchmeb.Geodesic(steps=60)
+
+
+def geodesic_for(backend):
+    """Each step takes Triton's interpreter some 20 ms."""
+    return torchmeb.Geodesic(16 if backend == "triton" else GEODESIC.steps, backend=backend)
+
+
 KINDS = ["hard", "nu", "radii", "geodesic"]
-KERNELS = {"numba": [*KINDS, "groups"]}
+KERNELS = {"numba": [*KINDS, "groups"], "triton": [*KINDS, "groups"]}
 """The kinds of call that each family of kernels takes whole, and "groups" if it takes those too."""
-BACKEND_ROWS = [(case, "torch") for case in KERNEL_CASES] + [(case, "auto") for case in CASES]
-"""Where a kernel applies "auto" chooses it, so there the other back ends have rows of their own."""
+BACKEND_ROWS = [(POINCARE, "triton")] + [(case, "torch") for case in KERNEL_CASES] + [(case, "auto") for case in CASES]
+"""Where a kernel applies "auto" chooses it, so there the other back ends have rows of their own. Triton has
+just one, as its interpreter is slow: on a GPU the "auto" rows are its too."""
 BACKENDS = sorted({backend for _, backend in BACKEND_ROWS})
 EXACT_ROWS = [(case, torchmeb.Exact(backend=backend)) for case, backend in BACKEND_ROWS if case.exact]
-GEODESIC_ROWS = [(case, dataclasses.replace(GEODESIC, backend=backend)) for case, backend in BACKEND_ROWS]
+GEODESIC_ROWS = [(case, geodesic_for(backend)) for case, backend in BACKEND_ROWS]
 ROWS = EXACT_ROWS + GEODESIC_ROWS
 
 
 def options_for(kind, backend, *shape):
     """The arguments of one of the KINDS of call, for points of that leading shape."""
     if kind == "geodesic":
-        return {"solver": dataclasses.replace(GEODESIC, backend=backend)}
+        return {"solver": geodesic_for(backend)}
     extra = {"hard": {}, "nu": {"nu": 0.35}, "radii": {"radii": randn(*shape, seed=11).abs() / 9}}
     return {"solver": torchmeb.Exact(backend=backend), **extra[kind]}
 

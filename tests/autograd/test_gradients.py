@@ -15,6 +15,7 @@ from geometries import (
     SPD,
     HalfPlane,
     double,
+    geodesic_for,
     into_ball,
     label,
     onto_hyperboloid,
@@ -52,17 +53,20 @@ def test_hard_balls_pass_gradcheck(case, solver):
 @every_exact_row
 @pytest.mark.parametrize("nu", [0.05, 0.25, 0.45, 1.0])
 def test_soft_balls_pass_gradcheck(case, solver, nu):
-    gradcheck(lambda points: enclosing_ball(points, case.manifold(), nu=nu, solver=solver), case.sample(3, 8))
+    points = case.sample(1 if solver.backend == "triton" else 3, 8)
+    gradcheck(lambda points: enclosing_ball(points, case.manifold(), nu=nu, solver=solver), points)
 
 
 @every_exact_row
 def test_balls_of_balls_pass_gradcheck(case, solver):
-    inputs = case.sample(2, 6), 0.01 + randn(2, 6).abs() / 6
+    sets = 1 if solver.backend == "triton" else 2
+    inputs = case.sample(sets, 6), 0.01 + randn(sets, 6).abs() / 6
     gradcheck(lambda points, radii: enclosing_ball(points, case.manifold(), radii=radii, solver=solver), *inputs)
 
 
 @every_backend
 @pytest.mark.parametrize("kind", ["hard", "nu", "radii"])
+@pytest.mark.not_interpreted
 def test_groups_pass_gradcheck(kind, backend):
     options = options_for(kind, backend, 12)
     index = torch.tensor([0, 3, 0, 0, 3, -1, 1, 0, 3, 0, 0, 3])
@@ -99,6 +103,7 @@ LEARNABLE = {
 @pytest.mark.parametrize("name", LEARNABLE)
 @pytest.mark.parametrize("kind", KINDS)
 @every_backend
+@pytest.mark.not_interpreted
 def test_curvature_gradients_match_finite_differences(name, kind, backend):
     if name == "product" and backend != "auto":
         pytest.skip("only one back end takes a product")
@@ -122,6 +127,7 @@ def test_curvature_gradients_match_finite_differences(name, kind, backend):
 
 
 @pytest.mark.parametrize(("case", "backend"), [row for row in BACKEND_ROWS if row[0].exact], ids=label)
+@pytest.mark.not_interpreted
 def test_algorithm_one_gradients_approach_the_exact_ones(case, backend):
     points = case.sample(4, 15, seed=3).requires_grad_()
     (exact,) = gradient(enclosing_ball(points, case.manifold()), points)
@@ -145,7 +151,7 @@ def test_a_users_manifold_gets_the_gradients_of_its_twin():
 
 
 @pytest.mark.parametrize(
-    "solver", [solver for name in BACKENDS for solver in (Exact(backend=name), Geodesic(50, backend=name))], ids=label
+    "solver", [solver for name in BACKENDS for solver in (Exact(backend=name), geodesic_for(name))], ids=label
 )
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
 @pytest.mark.parametrize("noise", [0, 1e-15, 1e-8])

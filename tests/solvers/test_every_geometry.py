@@ -13,6 +13,7 @@ from geometries import (
     KERNEL_CASES,
     KERNELS,
     KINDS,
+    POINCARE,
     ROWS,
     SPD,
     label,
@@ -59,7 +60,7 @@ def test_the_gap_brackets_an_independent_optimum(case, solver):
 @every_row
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16], ids=str)
 def test_the_radius_is_the_distance_from_the_returned_centre(case, solver, dtype, device):
-    points, manifold = case.sample(3, 70, seed=1).to(dtype), case.manifold()
+    points, manifold = case.sample(1 if solver.backend == "triton" else 3, 70, seed=1).to(dtype), case.manifold()
     if dtype != torch.float64 and not any("isp_" in name for name in manifold.state_dict()):
         manifold = manifold.float()  # these parameters are exact in float32, which can then work alone
     if dtype.itemsize == 2 and (points.dim() == 4 or "spd" in case.name):
@@ -98,6 +99,7 @@ def test_the_optimality_conditions_hold(case, solver, seed):
 
 
 @every_exact_row
+@pytest.mark.not_interpreted
 def test_isometry_permutation_duplication_and_padding_change_nothing(case, solver):
     points = case.sample(4, 12, seed=2)
     solve = functools.partial(enclosing_ball, manifold=case.manifold(), solver=solver)
@@ -113,8 +115,13 @@ def test_isometry_permutation_duplication_and_padding_change_nothing(case, solve
     close((padded.center, padded.radius, padded.weights[:, 12:]), (ball.center, ball.radius, ball.weights))
 
 
+def is_quick(case, n, layout):
+    """Triton's interpreter takes one size on every geometry, and every size on one."""
+    return case is POINCARE or (n, layout) == (7, "mask")
+
+
 AGREEMENT_ROWS = [
-    (case, backend, kind, n, layout)
+    pytest.param(case, backend, kind, n, layout, marks=[] if is_quick(case, n, layout) else pytest.mark.not_interpreted)
     for backend, takes in KERNELS.items()
     for case in KERNEL_CASES
     for kind in KINDS
@@ -128,7 +135,7 @@ AGREEMENT_ROWS = [
 def test_the_back_ends_agree(case, backend, kind, n, layout, device):
     if backend == "numba" and device.type != "cpu":
         pytest.skip("Numba's kernels run on a CPU")
-    sets = 8
+    sets = 1 if backend == "triton" and device.type == "cpu" else 8  # the interpreter takes them in turn
     points, mask = case.sample(sets, n, seed=n).requires_grad_(), randn(sets, n) > -1
 
     def results(backend):
@@ -199,6 +206,7 @@ def test_empty_and_invalid_sets_leave_the_others_alone(case, solver):
     [row for row in ROWS if row[0].name not in ("euclidean", "stereographic-flat", "sphere-projection")],
     ids=label,
 )
+@pytest.mark.not_interpreted
 def test_a_point_off_the_manifold_is_named(case, solver):
     points = case.sample(2, 3, 5)
     points[1, 2, 3] *= -100
@@ -225,6 +233,7 @@ def test_soft_balls_match_an_independent_optimum(case, solver, nu):
 
 
 @every_exact_row
+@pytest.mark.not_interpreted
 def test_a_small_nu_is_the_hard_ball(case, solver):
     points = case.sample(3, 10, seed=6)
     hard = enclosing_ball(points, case.manifold(), solver=solver)
@@ -236,7 +245,9 @@ def test_a_small_nu_is_the_hard_ball(case, solver):
 @every_backend_row
 def test_balls_of_balls_match_an_independent_optimum(case, backend):
     points, radii, best = balls_and_their_optimum(case)
-    for solver in [Geodesic(200, backend=backend), Exact(backend=backend)][: 1 + case.exact]:
+    for solver in [Geodesic(50 if backend == "triton" else 200, backend=backend), Exact(backend=backend)][
+        : 1 + case.exact
+    ]:
         ball = enclosing_ball(points, case.manifold(), radii=radii, solver=solver)
         assert ball.radius.item() == pytest.approx(
             (case.distances(ball.center, points) + radii.cpu().numpy()).max(), rel=1e-11

@@ -30,6 +30,7 @@ def test_each_group_gets_its_own_ball(case, solver):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.not_interpreted
 def test_groups_of_very_different_sizes(kind, backend):
     index = torch.repeat_interleave(torch.tensor([2, 2000, 1, 7, 20]))[randn(2030).argsort()]
     check_against_single_balls(POINCARE, index, **options_for(kind, backend, 2030))

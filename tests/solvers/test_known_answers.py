@@ -52,7 +52,9 @@ def test_squares_may_be_out_of_range(scale, solver):
 @every_back_end
 @pytest.mark.parametrize("noise", [1e-5, 1e-8, 1e-13])
 def test_noisy_squares_end_certified(noise, solver):
-    corners = double([[1, 1], [1, -1], [-1, 1], [-1, -1]]) + noise * randn(500, 4, 2)
+    corners = double([[1, 1], [1, -1], [-1, 1], [-1, -1]]) + noise * randn(
+        3 if solver.backend == "triton" else 500, 4, 2
+    )
     ball = enclosing_ball(corners, solver=solver)
     assert (ball.gap < 1e-13).all()
     assert ((ball.radius - 2**0.5).abs() < 6 * noise).all()
@@ -93,6 +95,7 @@ def test_published_euclidean_balls(name, squared_radius, solver, reference_data)
 
 
 @pytest.mark.reference_data
+@every_back_end
 @pytest.mark.parametrize(
     ("root", "count", "radius"),
     [  # for gensim's trained embeddings at c = 1: from a separate float64 prototype, good to 1e-9, and not published
@@ -101,19 +104,20 @@ def test_published_euclidean_balls(name, squared_radius, solver, reference_data)
         ("dog.n.01", 190, 7.699855960),
     ],
 )
-def test_wordnet_subtrees(root, count, radius, reference_data):
+def test_wordnet_subtrees(root, count, radius, solver, reference_data):
     data = np.load(reference_data / "mammal_embeddings.npz")
     pairs = [line.split() for line in (reference_data / "mammal_closure.tsv").read_text().splitlines()]
     subtree = [root, *[child for child, ancestor in pairs if ancestor == root]]
     points = torch.tensor(data["vectors"][np.isin(data["names"], subtree)])
     assert len(points) == count
-    for solver in EXACT_SOLVERS:
-        ball = torchmeb.MinimalEnclosingBall(geoopt.PoincareBall(double(1.0)), solver=solver)(points.double())
-        assert ball.radius.item() == pytest.approx(radius, abs=1e-9)
-        assert ball.gap <= 1e-11 * radius
-    in_float64 = [(Exact(), 3e-6)] if points.is_cpu else []
-    for solver, limit in [*in_float64, *[(solver, 3e-5) for solver in EXACT_SOLVERS], (Geodesic(), 0.05)]:
-        ball = enclosing_ball(points, geoopt.Stereographic(-1.0), solver=solver)
+    ball = torchmeb.MinimalEnclosingBall(geoopt.PoincareBall(double(1.0)), solver=solver)(points.double())
+    assert ball.radius.item() == pytest.approx(radius, abs=1e-9)
+    assert ball.gap <= 1e-11 * radius
+    limits = {solver: 3e-5 if solver.backend == "torch" else 3e-6}
+    if solver.backend != "triton":  # a thousand steps are beyond its interpreter
+        limits[Geodesic(backend=solver.backend)] = 0.05
+    for own, limit in limits.items():
+        ball = enclosing_ball(points, geoopt.Stereographic(-1.0), solver=own)
         assert ball.radius.item() - ball.gap.item() - 1e-9 <= radius <= ball.radius.item() + 1e-9
         assert ball.gap <= limit
 

@@ -8,6 +8,7 @@ from torchmeb._autograd.encoding import encode
 from torchmeb._autograd.function import Solve
 from torchmeb._autograd.passes import Outputs
 from torchmeb._autograd.records import Inputs
+from torchmeb._autograd.tables import table as table
 from torchmeb._numerics.modes import is_traced, needs_autograd
 from torchmeb.ball import Ball
 from torchmeb.geometry.recognition import is_foreign

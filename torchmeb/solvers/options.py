@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Literal, get_args
 
 StepSize = Literal["auto", "harmonic", "constant", "adaptive"] | float | Callable[[int], float]
-BackendName = Literal["auto", "numba", "torch", "cpu"]
+BackendName = Literal["auto", "numba", "triton", "torch", "cpu"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +55,9 @@ class Exact:
             gradient is only as good as the ball: a loose `tol` can stop on the wrong support, and `tol=0.1` has
             given gradients 49% off. Leave it `None` to train through the centre.
         max_steps: The most pivots (active set) or Newton steps for one set. `None` is a generous bound.
-        backend: `"numba"`, also called `"cpu"`, is the compiled kernels for constant curvature on a CPU. `"torch"`
-            is batched tensor operations on any device. `"auto"` is a kernel wherever one applies.
+        backend: `"numba"`, also called `"cpu"`, is the compiled kernels for constant curvature on a CPU.
+            `"triton"` is those for CUDA and ROCm. `"torch"` is batched tensor operations on any device. `"auto"` is a
+            kernel wherever one applies.
     """
 
     tol: float | None = None

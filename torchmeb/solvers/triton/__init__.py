@@ -1,0 +1,94 @@
+"""The GPU back end: kernels for constant curvature. Triton is optional and slow to import, so it loads late."""
+
+import dataclasses
+import importlib.util
+import os
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from torchmeb.ball import Ball, Status
+from torchmeb.geometry.recognition import Spec, model_of
+from torchmeb.solvers.backend import Attempt, Gradients, Solved
+from torchmeb.solvers.options import Exact, Geodesic
+from torchmeb.solvers.problem import Batch, Problem
+from torchmeb.solvers.tables import Pairs
+from torchmeb.solvers.triton import shapes
+
+INSTALLED = importlib.util.find_spec("triton") is not None
+
+
+def is_gpu(device: torch.device) -> bool:
+    """ROCm's devices are called "cuda" too."""
+    return device.type == "cuda"
+
+
+def refusal(problem: Problem, batch: Batch) -> str | None:
+    points = batch.points
+    if not (is_gpu(points.device) or points.is_meta or (points.is_cpu and os.environ.get("TRITON_INTERPRET") == "1")):
+        return f"runs on CUDA and ROCm devices, and the points are on {points.device}"
+    if isinstance(problem.solver, Geodesic) and callable(problem.solver.step_size):
+        return "cannot call a Python function for the step size"
+    if batch.count > shapes.MOST_SETS or points.shape[1] > shapes.MOST_SLOTS:
+        return f"takes at most {shapes.MOST_SETS:,} sets of {shapes.MOST_SLOTS:,} points"
+    return _refusal_of_space(problem.spec)
+
+
+def is_worthwhile(problem: Problem, batch: Batch) -> bool:
+    """Not in the interpreter, nor where a few programs would have to do what tensor operations spread out."""
+    return is_gpu(batch.points.device) and (not shapes.is_large(batch) or shapes.is_scanned(problem, batch))
+
+
+def takes_table(pairs: Pairs) -> bool:
+    x, y = pairs.x, pairs.y
+    if not is_gpu(x.device) or y.device != x.device or x.is_complex() or y.is_complex() or x.shape[1:] != y.shape[1:]:
+        return False
+    size = len(x) if pairs.paired else len(x) * len(y)
+    fits = 0 < size <= shapes.MOST_PAIRS and max(len(x), len(y)) <= shapes.MOST_SETS
+    return fits and (len(x) == len(y) or not pairs.paired) and _refusal_of_space(pairs.spec) is None
+
+
+def table_calls() -> ModuleType:
+    return importlib.import_module("torchmeb.solvers.triton.tables")
+
+
+def solve(problem: Problem, batch: Batch) -> Attempt[Ball]:
+    from torchmeb.solvers.triton import calls
+
+    ball = calls.solve(problem, batch)
+    return Attempt(ball, _unfinished(problem, batch, ball))
+
+
+def pull_back(problem: Problem, batch: Batch, solved: Solved, learnable: bool) -> Attempt[Gradients]:
+    from torchmeb.solvers.triton import calls
+
+    declined = None
+    if isinstance(problem.solver, Geodesic):
+        # Algorithm 1's centre meets no optimality condition. The exact ball of the points that it visited does.
+        exactly = dataclasses.replace(problem, solver=Exact())
+        visited = dataclasses.replace(batch, mask=solved.weights > 0)
+        ball = calls.solve(exactly, visited)
+        declined = _unfinished(exactly, visited, ball)
+        status = solved.status if declined is None else solved.status.index_fill(0, declined, Status.EMPTY)
+        solved = solved._replace(center=ball.center, weights=ball.weights, status=status)
+    return Attempt(calls.pull_back(problem, batch, solved, learnable), declined)
+
+
+def _unfinished(problem: Problem, batch: Batch, ball: Ball) -> Tensor | None:
+    """The sets for the torch back end. This reads on the host, so it looks only where the kernel has known limits."""
+    may_be_positive = shapes.beneath_scalings(problem.spec)[0] in ("sphere", "stereographic")
+    if not may_be_positive and (isinstance(problem.solver, Geodesic) or shapes.support_fits(problem, batch)):
+        return None
+    unfinished = (ball.status == Status.STEP_LIMIT).nonzero().squeeze(-1)
+    return unfinished if len(unfinished) else None
+
+
+def _refusal_of_space(spec: Spec) -> str | None:
+    if not INSTALLED:
+        return "needs Triton, which is not installed"
+    if model_of(spec) is None:
+        return "needs constant curvature, which this geometry lacks"
+    if shapes.beneath_scalings(spec) == ("sphere", 1):
+        return "takes whole spheres, without a subspace"
+    return None

@@ -1,0 +1,103 @@
+"""Turn a call into the arguments of a kernel, and launch it. Nothing here reads a value on the device."""
+
+import contextlib
+import functools
+import operator
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+from torch import Tensor
+
+from torchmeb._numerics.dtypes import result_dtype
+from torchmeb.geometry.recognition import Spec
+from torchmeb.solvers.problem import Batch
+from torchmeb.solvers.triton import shapes
+from torchmeb.solvers.triton.records import Manifold, Reals, Sets
+
+OLDEST_TRITON = (3, 4)
+ALIGNMENT = 16
+"""Triton compiles again for a pointer that is not a multiple of this."""
+MOST_REGISTERS = 255
+"""All that a thread can have on NVIDIA's GPUs. Unless told so, their assembler spills to fit more programs."""
+
+if tuple(int(part) for part in triton.__version__.split(".")[:2]) < OLDEST_TRITON:
+    raise ImportError(f"torchmeb needs Triton 3.4 or later, not {triton.__version__}.")
+
+
+def launch(kernel: Any, grid: tuple[int, ...], device: torch.device, *arguments: Any, **constants: int) -> None:
+    """Fusing is off: with it, the threads of a reduction may round differently, and then part at a branch."""
+    # The interpreter computes with NumPy, which would warn of the infinities that a kernel goes on to discard.
+    on_device = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+    if torch.version.hip is None:
+        constants["maxnreg"] = MOST_REGISTERS
+    with on_device, np.errstate(all="ignore"):
+        kernel[grid](*arguments, **constants, num_stages=1, enable_fp_fusion=False)
+
+
+def bits(value: float | None) -> int:
+    """A float64 as a kernel's argument, with 0 for None."""
+    return struct.unpack("q", struct.pack("d", value or 0.0))[0]
+
+
+def dense(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Contiguous and aligned, in `dtype` or else at least float32."""
+    tensor = tensor.detach().to(dtype or result_dtype(tensor.dtype)).contiguous()
+    return tensor if tensor.data_ptr() % ALIGNMENT == 0 else tensor.clone()
+
+
+def absent(like: Tensor, dtype: torch.dtype) -> Tensor:
+    """Stands for a tensor that the kernel is told not to touch."""
+    return like.new_empty(1, dtype=dtype)
+
+
+def reals(tensor: Tensor | None, like: Tensor) -> Reals:
+    if tensor is None:
+        return Reals(absent(like, torch.int32), 0.0, 0.0)
+    if tensor.is_cpu and not like.is_cpu:  # a manifold's scalar. A copy would wait for the device
+        tensor = like.new_full((), tensor.item(), dtype=torch.float64)
+    tensor = dense(tensor.to(like.device)).flatten()
+    return Reals(tensor.view(torch.int32), 1.0, float(tensor.dtype == torch.float64))
+
+
+def own_and_scales(spec: Spec, parameters: Sequence[Tensor]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+    """The tensors of the model itself, and those of the scalings around it."""
+    _name, count = shapes.beneath_scalings(spec)
+    return parameters[:count], parameters[count:]
+
+
+def manifold_of(spec: Spec, parameters: Sequence[Tensor], points: Tensor) -> Manifold:
+    own, scales = own_and_scales(spec, parameters)
+    if len(scales) > 1:
+        scales = [functools.reduce(operator.mul, [scale.double() for scale in scales])]
+    return Manifold(
+        reals(own[0] if own else None, points),
+        reals(scales[0] if scales else None, points),
+        torch.finfo(points.dtype).eps,
+    )
+
+
+def parameter_gradients(spec: Spec, parameters: Sequence[Tensor], shares: Tensor) -> list[Tensor]:
+    """From `(count, 2)` shares in the gradients of the model's parameter and of the whole scale."""
+    own, scales = own_and_scales(spec, parameters)
+    by_parameter, by_scale = shares[:, 0], shares[:, 1]
+    gradients = [by_parameter.sum().to(tensor) for tensor in own]
+    for position, scale in enumerate(scales):
+        others = [other for place, other in enumerate(scales) if place != position]
+        gradients.append(functools.reduce(operator.mul, others, by_scale.sum()).to(scale))
+    return gradients
+
+
+def sets_of(batch: Batch) -> Sets:
+    points = dense(batch.points)
+    return Sets(
+        points,
+        absent(points, torch.uint8) if batch.mask is None else dense(batch.mask, torch.bool).view(torch.uint8),
+        float(batch.mask is not None),
+        absent(points, torch.int64) if batch.offsets is None else dense(batch.offsets, torch.int64),
+        float(batch.offsets is not None),
+        reals(batch.radii, points),
+    )

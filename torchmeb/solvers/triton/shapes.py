@@ -1,0 +1,70 @@
+"""What the shapes of a call decide. Only the width of the points picks a compiled kernel, so batches may vary."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchmeb.geometry.base import Model
+from torchmeb.geometry.recognition import Spec
+from torchmeb.solvers.options import Exact
+from torchmeb.solvers.problem import Batch, Problem
+
+
+class Layout(NamedTuple):
+    seats: int
+    """In the pool, whose tableau of seats × seats stays in registers."""
+    widest: float
+    """The most coordinates for which this layout is chosen."""
+    rows: int
+    columns: int
+    """A tile of points."""
+    warps: int
+
+
+LAYOUTS = (
+    Layout(seats=32, widest=20, rows=64, columns=8, warps=4),
+    Layout(seats=64, widest=44, rows=32, columns=16, warps=4),
+    Layout(seats=128, widest=math.inf, rows=32, columns=32, warps=8),
+)
+SPARE_SEATS = 10
+"""A support has at most one point more than there are coordinates. The rest of these let a round make headway."""
+LARGE_SET = 2**15
+"""From this many points on, a set is worth more than one program."""
+MANY_SETS = 128
+"""About the multiprocessors of a large GPU. This many sets fill it by themselves."""
+MOST_SETS = 2**22 - 1
+"""ROCm counts the threads of a grid in 32 bits, and a program has up to 2⁹ of them."""
+MOST_SLOTS = 2**30
+"""Places within a set are 32-bit integers, with room for a loop's last step."""
+MOST_PAIRS = 2**30
+"""In a table of distances, which takes a program for each tile."""
+
+
+def beneath_scalings(spec: Spec) -> Spec:
+    return beneath_scalings(spec[1]) if spec[0] == "scaled" else spec
+
+
+def width_of(model: Model | None, point_shape: Sequence[int]) -> int:
+    """The number of coordinates y."""
+    return math.prod(point_shape) - (model == Model.LORENTZ)
+
+
+def layout_for(width: int) -> Layout:
+    return next(layout for layout in LAYOUTS if width <= layout.widest)
+
+
+def support_fits(problem: Problem, batch: Batch) -> bool:
+    """Whether the shapes alone show that the pool holds any support."""
+    width = width_of(problem.model, batch.points.shape[2:])
+    return min(batch.points.shape[1], width + SPARE_SEATS) <= layout_for(width).seats
+
+
+def is_large(batch: Batch) -> bool:
+    """Whether one program for each set would leave most of the device idle, for long."""
+    return batch.count < MANY_SETS and math.prod(batch.points.shape[:2]) >= LARGE_SET * batch.count
+
+
+def is_scanned(problem: Problem, batch: Batch) -> bool:
+    """Whether the whole device shares the work on each set. That takes a small support."""
+    hard = isinstance(problem.solver, Exact) and problem.nu is None
+    return hard and is_large(batch) and support_fits(problem, batch)
