@@ -14,7 +14,7 @@ from benchmarks.soak import judge, trial
 from benchmarks.soak.__main__ import main
 from benchmarks.soak.arithmetic import EPSILON, WIDE, exactly
 from benchmarks.soak.geometries import GEOMETRIES
-from benchmarks.soak.plan import KINDS, LAYOUTS, Batch, plan
+from benchmarks.soak.plan import BACKENDS, KINDS, LAYOUTS, Batch, plan
 from benchmarks.soak.tally import BROKEN_PROMISES, Tally
 from benchmarks.soak.watchdog import supervise
 from torchmeb import Status
@@ -51,10 +51,10 @@ def test_a_tiny_soak_finds_nothing(capsys):
     assert "| **all** | 10 | 0 | 0 | 0 | 0 | 0 | 0 |" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_back_end_survives_each_kind(backend, kind):
-    count = 4 if backend == "triton" else 40
+    count = 3 if backend == "triton" else 40  # its interpreter is slow
     for geometry, dtype, layout in zip(["poincare-7.3", "euclidean"], ["float64", "float32"], LAYOUTS, strict=True):
         counts = faults_after(
             small_batch(geometry, kind, None, backend=backend, dtype=dtype, layout=layout, count=count)
