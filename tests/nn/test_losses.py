@@ -54,6 +54,12 @@ def test_separation_loss_is_the_overlap_of_intervals(line):
     assert_equals(SeparationLoss(manifold, margin=-0.07)(points, LABELS), 0.03 / 3)
 
 
+def test_a_margin_may_be_learnt():
+    loss = SeparationLoss(margin=torch.nn.Parameter(torch.tensor(0.1)), reduction="sum")
+    loss(place("euclidean", POSITIONS)[1], LABELS).backward()
+    assert loss.margin.grad == 3
+
+
 @on_every_line
 def test_containment_loss_is_how_far_the_child_sticks_out(line):
     manifold, points = place(line, POSITIONS)

@@ -9,6 +9,7 @@ from geodesic_lines import assert_equals, place
 from operator_log import OperatorLog
 from simulated_device import DEVICE, SimulatedDevice
 
+from benchmarks.launches import counting
 from torchmeb import Exact, _autograd, distance, nn
 from torchmeb.lightning import RefitBalls
 
@@ -102,3 +103,19 @@ def test_absent_classes_cost_nothing(cls, pairs, expected):
     with OperatorLog() as log:
         assert_equals(cls(MANIFOLD, num_classes=10**9)(POINTS, LABELS, *pairs), expected)
     assert log.largest < 100
+
+
+@pytest.mark.usefixtures("on_device", "any_device_is_a_gpu")
+@pytest.mark.parametrize("name", ["separation", "containment"])
+def test_pairs_of_balls_go_through_the_triton_table(name):
+    cls, pairs, expected = LOSSES[name]
+    manifold, points = place("poincare", [0.0, 0.4, 0.6, 1.0])
+    loss = cls(manifold, num_classes=3)
+    labels, *pairs = (tensor.to(points.device) for tensor in (LABELS, *pairs))
+    with counting() as count:
+        value = loss(points.requires_grad_(), labels, *pairs)
+        value.backward()
+    assert_equals(value, expected)
+    assert count.kernels > 4  # the solve's own
+    assert count.reads == 0
+    assert name == "containment" or count.launches <= 60

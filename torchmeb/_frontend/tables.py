@@ -1,7 +1,7 @@
 """The distance from each of some points to each of others, as accurate as `distance`, in memory for the table alone.
 
-At constant curvature a distance follows from the Euclidean length between two codes, so `separations` does the
-work. Other geometries go through their own formula, a block of pairs at a time.
+At constant curvature a distance follows from the Euclidean length between two codes, so a GPU kernel or
+`separations` does the work. Other geometries go through their own formula, a block of pairs at a time.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchmeb import _autograd
 from torchmeb._frontend import distances, separations
 from torchmeb._frontend.checking import is_readable
 from torchmeb._frontend.distances import Encoded, Ruler
@@ -18,6 +19,7 @@ from torchmeb._numerics.dtypes import without_autocast
 from torchmeb._numerics.memory import require_memory
 from torchmeb._numerics.modes import has_values, needs_autograd
 from torchmeb.geometry.constant_curvature import ConstantCurvature, Curved
+from torchmeb.geometry.recognition import describe
 from torchmeb.geometry.scaled import unscaled
 
 SMALL_TABLE = 2**14
@@ -39,6 +41,9 @@ def distance_table(x: Tensor, y: Tensor, manifold: Any) -> Tensor:
 
     Off the CPU, and in traced graphs, it reads no value.
     """
+    table = _by_kernel(x, y, manifold, paired=False)
+    if table is not None:
+        return table
     if not torch.compiler.is_compiling():
         require_memory(BYTES_PER_ENTRY * len(x) * len(y), x.device, "This table of distances")
     with without_autocast(x.device):
@@ -50,7 +55,16 @@ def distance_table(x: Tensor, y: Tensor, manifold: Any) -> Tensor:
 
 def paired_distances(x: Tensor, y: Tensor, manifold: Any) -> Tensor:
     """`(len(x),)` distances from each point of `x` to the point of `y` in the same place."""
-    return distances.distance(x, y, manifold)
+    found = _by_kernel(x, y, manifold, paired=True)
+    return distances.distance(x, y, manifold) if found is None else found
+
+
+def _by_kernel(x: Tensor, y: Tensor, manifold: Any, paired: bool) -> Tensor | None:
+    """None unless a GPU kernel takes them."""
+    if not has_values(x):
+        return None
+    spec, parameters = describe(manifold)
+    return _autograd.table(spec, x, y, parameters, paired)
 
 
 def _table(ruler: Ruler, first: Encoded, second: Encoded) -> Tensor:

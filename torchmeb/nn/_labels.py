@@ -42,9 +42,13 @@ class Labelling(NamedTuple):
         """Group k is class k."""
         assert self.num_classes is not None
         self._share(None, ranks)
+        known = torch.arange(self.num_classes, device=labels.device)
+        ignored = labels == self.ignore_index
+        if has_values(labels) and not (labels.is_cpu or self.check) and ranks.size == 1:
+            # On an accelerator, the solve itself gives NaN for any number out of range. That saves launches.
+            return Groups(known, labels.masked_fill(labels == -1, -2).masked_fill_(ignored, -1))
         classes, stray = self.within_classes(labels)
-        index = torch.where(labels == self.ignore_index, -1, classes)
-        return Groups(torch.arange(self.num_classes, device=labels.device), index, stray)
+        return Groups(known, classes.masked_fill(ignored, -1), stray)
 
     def compact(self, labels: Tensor, ranks: Ranks) -> Groups:
         """As few groups as can be had, so that the work follows the batch and not `num_classes`."""

@@ -59,11 +59,6 @@ class _LabelLoss(BallModule):
             raise ValueError('Under compile or vmap, reduction="none" needs num_classes to fix its shape.')
         return is_present(ball).nonzero().squeeze(-1)
 
-    def _total_of_pairs(self, terms: Tensor, counted: Tensor, ball: Ball) -> Tensor:
-        """A total shows an invalid ball even if it is in no pair."""
-        radii = ball.radius.sum()
-        return torch.where(radii.isnan(), radii, reduce(terms, counted, self.reduction))
-
 
 class RadiusLoss(_LabelLoss):
     """Compactness: the radius of each set, or of each label's points.
@@ -204,17 +199,18 @@ class SeparationLoss(_LabelLoss):
         with self._jointly(points):
             manifold = self._manifold_for(points, manifold)
             ball, groups = self._balls(points, labels, manifold)
-        between = distance_table(ball.center, ball.center, manifold)
-        overlap = (ball.radius.unsqueeze(-1) + ball.radius + self.margin - between).relu()
         present = is_present(ball)
         counted = (present.unsqueeze(-1) & present).triu(diagonal=1)
-        overlap = torch.where(counted, overlap, 0)
+        # A margin of −∞ silences the other entries, but not a NaN: a total shows an invalid ball that is in no pair.
+        margins = ball.radius.new_full(counted.shape, -torch.inf).masked_fill(counted, 0) + self.margin
+        between = distance_table(ball.center, ball.center, manifold)
+        overlap = (ball.radius.unsqueeze(-1) + ball.radius + margins - between).relu()
         if self.reduction == "none":
             listed = self._listed_groups(ball, groups)
             first, second = listed[torch.triu_indices(len(listed), len(listed), offset=1, device=listed.device)]
-            loss = torch.where((first >= 0) & (second >= 0), overlap[first, second], 0)
+            loss = torch.where((first >= 0) & (second >= 0) & counted[first, second], overlap[first, second], 0)
         else:
-            loss = self._total_of_pairs(overlap, counted, ball)
+            loss = reduce(overlap, counted, self.reduction)
         self._explain_nan(loss, points, manifold, groups.membership)
         return loss
 
@@ -286,7 +282,10 @@ class ContainmentLoss(_LabelLoss):
         protrusion = torch.where(counted, protrusion, 0)
         if stray is not None:
             protrusion = torch.where(stray.any(-1).to(protrusion.device), torch.nan, protrusion)
-        loss = protrusion if self.reduction == "none" else self._total_of_pairs(protrusion, counted, ball)
+        loss = reduce(protrusion, counted, self.reduction)
+        if self.reduction != "none":  # a total shows an invalid ball even if it is in no pair
+            radii = ball.radius.sum()
+            loss = torch.where(radii.isnan(), radii, loss)
         self._explain_nan(loss, points, manifold, groups.membership)
         return loss
 
