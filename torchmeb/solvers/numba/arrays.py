@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import torch
@@ -103,7 +103,7 @@ def as_arrays(problem: Problem, batch: Batch, geometry: Geometry, weights: Tenso
         batch.mask is not None,
         batch.radii is not None,
     )
-    space = _space(problem, geometry, rows)
+    space = _space(problem.model, geometry, rows)
     if batch.offsets is None:
         return Arrays(space, points, np.arange(0, len(rows) + 1, n), n)
     offsets = batch.offsets.numpy()
@@ -111,23 +111,24 @@ def as_arrays(problem: Problem, batch: Batch, geometry: Geometry, weights: Tenso
 
 
 def as_array(values: Tensor, dtype: torch.dtype) -> np.ndarray:
-    return values.to(dtype).contiguous().numpy(force=True)
+    if values.dtype != dtype or not values.is_contiguous():
+        values = values.to(dtype).contiguous()
+    return values.numpy(force=True)
 
 
 def curvature_and_unit(geometry: Geometry) -> tuple[Tensor | float, Tensor | float]:
-    model, unit = unscaled(geometry)
-    assert isinstance(model, ConstantCurvature)
-    return model.curvature, unit
+    space, unit = unscaled(geometry)
+    return cast(ConstantCurvature, space).curvature, unit
 
 
-def _space(problem: Problem, geometry: Geometry, rows: np.ndarray) -> Space:
-    assert problem.model is not None
-    model = LORENTZ if problem.model == Model.SPATIAL else int(problem.model)
-    lead = int(problem.model == Model.LORENTZ)
+def _space(given: Model | None, geometry: Geometry, rows: np.ndarray) -> Space:
+    assert given is not None
+    model = LORENTZ if given is Model.SPATIAL else int(given)
+    lead = int(given is Model.LORENTZ)
     width = rows.shape[1] - lead
     # A sum of squares, in any order, is within width/2 epsilons. A chord is its root.
     error = (8 + width / 4) * EPS
     # float32 results leave float64 so many spare digits that compensation is needed only much further out.
-    floor = 1e-4 if rows.dtype == np.float32 else 1 / 16 if width <= 256 else 1 / 2
+    floor = 1e-4 if rows.itemsize == 4 else 1 / 16 if width <= 256 else 1 / 2
     curvature, unit = (value.item() if isinstance(value, Tensor) else value for value in curvature_and_unit(geometry))
     return Space(model, curvature, unit, width, lead, floor, error / floor if model == STEREOGRAPHIC else error)

@@ -9,7 +9,8 @@ import numpy as np
 
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.sets import Points
-from torchmeb.solvers.numba.space import LORENTZ, SPHERE, Space, dot, offset, write_point
+from torchmeb.solvers.numba.space import LORENTZ, SPHERE, Space, write_point
+from torchmeb.solvers.numba.vectors import dot, offset
 from torchmeb.solvers.numba.views import Vector, record
 
 

@@ -3,7 +3,8 @@
 import math
 
 from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.space import LORENTZ, SPHERE, STEREOGRAPHIC, Space, arc, dot
+from torchmeb.solvers.numba.space import LORENTZ, SPHERE, STEREOGRAPHIC, Space, arc
+from torchmeb.solvers.numba.vectors import dot
 from torchmeb.solvers.numba.views import Table, Vector, record
 
 

@@ -14,6 +14,7 @@ from torchmeb.solvers.numba.arrays import Arrays, Plan, as_arrays
 from torchmeb.solvers.numba.hard import large_set
 from torchmeb.solvers.numba.hard import solve as hard
 from torchmeb.solvers.numba.sets import DECLINED, Balls, Limits, new_balls
+from torchmeb.solvers.numba.space import SPHERE
 from torchmeb.solvers.numba.tangent import geodesic
 from torchmeb.solvers.numba.tangent import solve as newton
 from torchmeb.solvers.options import Geodesic
@@ -29,9 +30,11 @@ def solve(problem: Problem, batch: Batch) -> Attempt[Ball]:
     geometry = problem.geometry(batch, torch.float64)
     arrays = as_arrays(problem, batch, geometry)
     balls = new_balls(arrays.sets, arrays.points.rows)
-    arrays.points.weights[: arrays.offsets[0]] = arrays.points.weights[arrays.offsets[-1] :] = 0
+    if batch.offsets is not None:  # the kernels never see the points that are in no set
+        arrays.points.weights[: arrays.offsets[0]] = 0
     unfinished = solve_arrays(problem, arrays, balls)
-    unfinished += _decline_outside_subspace(geometry, batch, arrays, balls)
+    if arrays.space.model == SPHERE:
+        unfinished += _decline_outside_subspace(geometry, batch, arrays, balls)
     ball = Ball(
         center=torch.from_numpy(balls.centers.reshape(-1, *geometry.shape)),
         radius=torch.from_numpy(balls.radii),

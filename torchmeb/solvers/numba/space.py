@@ -11,6 +11,7 @@ import numpy as np
 from torchmeb.geometry.base import Model
 from torchmeb.geometry.membership import HALF_BITS, HALF_TOLERANCE, TOLERANCE
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.vectors import dot
 from torchmeb.solvers.numba.views import Table, Vector, record
 
 FLAT = int(Model.FLAT)
@@ -57,36 +58,6 @@ class Center:
 
 def center_workspace(width: int) -> Center:
     return Center(np.empty(width), np.empty(2))
-
-
-@stage(reorder=True)
-def dot(first: Vector, second: Vector, count: int) -> float:
-    if count == 3:  # in the plane and in space, entering a loop would take longer than the sum
-        return np.float64(first[0]) * second[0] + np.float64(first[1]) * second[1] + np.float64(first[2]) * second[2]
-    if count == 2:
-        return np.float64(first[0]) * second[0] + np.float64(first[1]) * second[1]
-    total = 0.0
-    for k in range(count):
-        total += np.float64(first[k]) * second[k]
-    return total
-
-
-@stage(reorder=True)
-def add_multiple(target: Vector, multiple: float, vector: Vector, width: int) -> None:
-    for k in range(width):
-        target[k] += multiple * vector[k]
-
-
-@stage(inline=True)
-def offset(factor: float, value: float, base: float) -> float:
-    """Apart from any `reorder`, so that y is rounded as it was for the base. Fused, it would miss an exact zero."""
-    return factor * value - base
-
-
-@stage()
-def copy(source: Vector, target: Vector, count: int) -> None:
-    for k in range(count):
-        target[k] = source[k]
 
 
 @stage()

@@ -177,8 +177,8 @@ def _nearest(scores: Vector, weights: Vector, count: int) -> int:
     held = bits(weights)
     least = _LARGEST_INTEGER
     for i in range(count):
-        tagged = (integers[i] & ~_POSITION_BITS) | i
-        least = min(least, tagged if held[i] > 0 else _LARGEST_INTEGER)
+        penalty = ((held[i] - 1) >> 63) & _LARGEST_INTEGER  # all ones for a weight of zero, without a branch
+        least = min(least, (integers[i] & ~_POSITION_BITS) | i | penalty)
     return least & _POSITION_BITS if least < _LARGEST_INTEGER else 0
 
 

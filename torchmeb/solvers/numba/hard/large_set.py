@@ -12,8 +12,9 @@ from torchmeb.solvers.numba.hard import solve as hard
 from torchmeb.solvers.numba.jit import kernel
 from torchmeb.solvers.numba.scan import Scan, scan_set, scan_workspace, scanned_radius
 from torchmeb.solvers.numba.sets import OK, Balls, Limits, Outcome, Points, focus, new_balls, store
-from torchmeb.solvers.numba.space import EPS, Center, Space, center_workspace, copy, move_to
+from torchmeb.solvers.numba.space import EPS, Center, Space, center_workspace, move_to
 from torchmeb.solvers.numba.threads import Queue, advance
+from torchmeb.solvers.numba.vectors import copy
 from torchmeb.solvers.numba.views import Table, Vector, borrow, record
 
 LARGE_SET = 2**19

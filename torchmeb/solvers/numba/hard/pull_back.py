@@ -21,12 +21,11 @@ from torchmeb.solvers.numba.space import (
     SMALLEST_SQUARE,
     SPHERE,
     Space,
-    add_multiple,
     arc,
     conformal,
-    dot,
 )
 from torchmeb.solvers.numba.threads import Queue, advance
+from torchmeb.solvers.numba.vectors import add_multiple, dot, set_offsets
 from torchmeb.solvers.numba.views import Table, Vector, borrow, record
 
 LEAST_COSINE = 0.01
@@ -133,13 +132,9 @@ def _gather(space: Space, points: Points, support: Mixture, adjoint: Adjoint) ->
             conformal(space, points.rows[places[i] :], 1, support.factors[i:], support.scales[i:])
     balance(space, points, support)
 
-    anchor = support.anchor
     for i in range(size):
         row = points.rows[places[i]][space.lead :]
-        target = adjoint.offsets[i]
-        factor = support.factors[i]
-        for k in range(space.width):
-            target[k] = factor * row[k] - anchor[k]
+        set_offsets(adjoint.offsets[i], support.factors[i], row, support.anchor, space.width)
     total = support.total
     objective = support.objective
     cosine = math.sqrt(1 - space.curvature * objective)

@@ -39,11 +39,11 @@ from torchmeb.solvers.numba.space import (
     arc,
     center_workspace,
     conformal,
-    copy,
     encoding_error,
     move_to,
 )
 from torchmeb.solvers.numba.threads import Queue, advance
+from torchmeb.solvers.numba.vectors import copy
 from torchmeb.solvers.numba.views import Table, Vector, borrow, record
 
 SAMPLE = 128

@@ -17,13 +17,12 @@ from torchmeb.solvers.numba.space import (
     STEREOGRAPHIC,
     Center,
     Space,
-    add_multiple,
     arc,
-    dot,
     encoding_error,
-    offset,
     write_point,
 )
+from torchmeb.solvers.numba.tangent.survey import Survey
+from torchmeb.solvers.numba.vectors import add_multiple, dot, set_offsets
 from torchmeb.solvers.numba.views import Table, Vector, record
 
 LEAST_HALF_COSINE = 0.02
@@ -63,13 +62,30 @@ def chart_workspace(width: int, capacity: int) -> Chart:
     return Chart(places, factors, scales, depths, distances, vectors, across, bends, np.empty(width), capacity)
 
 
-@stage()
-def append(chart: Chart, place: int, factor: float, scale: float, depth: float) -> None:
+@stage(inline=True)
+def append(space: Space, points: Points, survey: Survey, chart: Chart, place: int) -> None:
     chart.places[chart.count] = place
-    chart.factors[chart.count] = factor
-    chart.scales[chart.count] = scale
-    chart.depths[chart.count] = depth
+    chart.factors[chart.count] = survey.factors[place]
+    chart.scales[chart.count] = survey.scales[place]
+    chart.depths[chart.count] = (
+        (survey.largest_radius - points.radii[place]) * (1 / space.unit) if points.has_radii else 0.0
+    )
     chart.count += 1
+
+
+@stage()
+def keep_weighted(chart: Chart, weights: Vector) -> None:
+    """Drop the other points. The chart must then be drawn again."""
+    kept = 0
+    for i in range(chart.count):
+        if weights[i] > 0:
+            weights[kept] = weights[i]
+            chart.places[kept] = chart.places[i]
+            chart.factors[kept] = chart.factors[i]
+            chart.scales[kept] = chart.scales[i]
+            chart.depths[kept] = chart.depths[i]
+            kept += 1
+    chart.count = kept
 
 
 @stage(reorder=True)
@@ -82,13 +98,9 @@ def draw(space: Space, points: Points, center: Center, chart: Chart) -> bool:
     for i in range(chart.count):
         row = points.rows[chart.places[i]][space.lead :]
         vector = chart.vectors[i]
-        factor = chart.factors[i]
         scale = chart.scales[i]
-        square = 0.0
-        for k in range(width):
-            vector[k] = offset(factor, row[k], base[k])
-            square += vector[k] * vector[k]
-        half_chord = math.sqrt(center.scale * scale * square) / 2
+        set_offsets(vector, chart.factors[i], row, base, width)
+        half_chord = math.sqrt(center.scale * scale * dot(vector, vector, width)) / 2
         distance = chart.distances[i] = 2 * arc(curvature, half_chord)
         chart.across[i] = 1.0
         if space.model == FLAT:
@@ -140,8 +152,9 @@ def reweigh(chart: Chart, weights: Vector, power: int) -> None:
             widest = max(widest, chart.depths[i])
     total = 0.0
     for i in range(chart.count):
-        share = max((room + chart.depths[i]) / (room + widest), EPS) if room + widest > 0 else 1.0
-        weights[i] *= share if power > 0 else 1 / share
+        if weights[i] > 0 and room + widest > 0:
+            share = max((room + chart.depths[i]) / (room + widest), EPS)
+            weights[i] *= share if power > 0 else 1 / share
         total += weights[i]
     for i in range(chart.count):
         weights[i] /= total

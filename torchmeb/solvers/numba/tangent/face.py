@@ -7,8 +7,9 @@ import numpy as np
 
 from torchmeb.solvers.numba.basis import Basis, solve_lower, solve_upper, try_to_join
 from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.space import EPS, Space, add_multiple, copy, dot
+from torchmeb.solvers.numba.space import EPS, Space
 from torchmeb.solvers.numba.tangent.chart import Chart
+from torchmeb.solvers.numba.vectors import add_multiple, copy, dot
 from torchmeb.solvers.numba.views import Vector, record
 
 LEAST_CURVATURE = EPS**0.5

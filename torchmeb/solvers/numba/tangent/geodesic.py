@@ -29,7 +29,6 @@ from torchmeb.solvers.numba.space import (
     Space,
     arc,
     center_workspace,
-    copy,
     encoding_error,
     move_to,
 )
@@ -46,6 +45,7 @@ from torchmeb.solvers.numba.tangent.chart import (
 )
 from torchmeb.solvers.numba.tangent.survey import ABSENT, Survey, measure_reaches, prepare, survey_workspace
 from torchmeb.solvers.numba.threads import Queue, advance
+from torchmeb.solvers.numba.vectors import copy
 from torchmeb.solvers.numba.views import Table, Vector, borrow, record
 from torchmeb.solvers.options import Geodesic
 
@@ -295,8 +295,7 @@ def _chart_visited(space: Space, points: Points, walk: Walk) -> bool:
         points.weights[i] = walk.shares[i] / total
         if walk.shares[i] > 0:
             walk.chart_weights[chart.count] = walk.shares[i] / total
-            depth = (survey.largest_radius - points.radii[i]) / space.unit if points.has_radii else 0.0
-            append(chart, i, survey.factors[i], survey.scales[i], depth)
+            append(space, points, survey, chart, i)
     accurate = draw(space, points, walk.rounded, chart)
     if points.has_radii:
         reweigh(chart, walk.chart_weights, -1)

@@ -8,15 +8,25 @@ import math
 
 import numpy as np
 
-from torchmeb.solvers.numba.basis import Basis, basis_workspace
+from torchmeb.solvers.numba.basis import NOBODY, Basis, basis_workspace
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.sets import Limits, Outcome, Points
-from torchmeb.solvers.numba.space import EPS, FLAT, Center, Space, center_workspace, copy, dot, move_to
-from torchmeb.solvers.numba.tangent.chart import Chart, chart_workspace, draw, lower_bound, sine, weigh, write_center
+from torchmeb.solvers.numba.space import EPS, FLAT, Center, Space, center_workspace, move_to
+from torchmeb.solvers.numba.tangent.chart import (
+    Chart,
+    chart_workspace,
+    draw,
+    keep_weighted,
+    lower_bound,
+    sine,
+    weigh,
+    write_center,
+)
 from torchmeb.solvers.numba.tangent.face import Face, face_workspace, solve_on_face
 from torchmeb.solvers.numba.tangent.program import Program, program_workspace, solve_program
 from torchmeb.solvers.numba.tangent.survey import soft_objective, soft_radius
 from torchmeb.solvers.numba.threads import Queue
+from torchmeb.solvers.numba.vectors import copy, dot
 from torchmeb.solvers.numba.views import Table, Vector, record
 
 CONVERGED, UNFINISHED, FAILED = range(3)
@@ -28,6 +38,8 @@ STALL = 1e-9
 """A pull below this share of the distances, which no longer halves, is rounding too."""
 LONGEST_STEP = 6.0
 """In units of 1/√|κ|. The exponential's rounding grows with the step."""
+SHORT_STEP = 4
+"""Times the least distance that the ball must resolve."""
 BACKTRACKS = 12
 
 
@@ -92,12 +104,15 @@ def descend(
         previous = pull
         outcome.steps += 1
         _choose_steps(space, search, min(pull / extent, 0.1))
-        value = _line_search(space, points, search, value + rounding + space.relative_error * extent)
-        if math.isnan(value):
-            return FAILED
-        # In flat space the program is the problem itself, and a short step leaves its rounding small.
-        if space.curvature == 0 and pull <= search.program.room and search.center.blur <= ROUNDING_MARGIN * extent:
-            return CONVERGED
+        # In flat space the program is the problem itself, unless a long step or a far origin magnifies its rounding.
+        is_exact = space.curvature == 0 and pull <= SHORT_STEP * search.program.room
+        is_exact &= search.center.blur <= ROUNDING_MARGIN * extent
+        sole_ball = chart.places[search.basis.members[0]] if search.basis.size == 1 and search.budget == 1 else NOBODY
+        if is_exact:
+            keep_weighted(chart, search.basis.weights)
+        value = _line_search(space, points, search, sole_ball, value + rounding + space.relative_error * extent)
+        if math.isnan(value) or is_exact:
+            return FAILED if math.isnan(value) else CONVERGED
 
 
 @stage()
@@ -123,14 +138,16 @@ def _choose_steps(space: Space, search: Search, accuracy: float) -> None:
 
 
 @stage(inline=True)
-def _line_search(space: Space, points: Points, search: Search, ceiling: float) -> float:
-    """Move the centre to where the objective is at most `ceiling`, and give it; NaN if there is no such place."""
-    basis = search.basis
+def _line_search(space: Space, points: Points, search: Search, sole_ball: int, ceiling: float) -> float:
+    """Move the centre to where the objective is at most `ceiling`, and give it; NaN if there is no such place.
+
+    A ball that has all the weight may hold the others, and is then the answer, bit for bit.
+    """
     copy(search.center.coordinates, search.start.coordinates, space.width)
     search.start.scale = search.center.scale
     for attempt in range(BACKTRACKS):
-        if attempt == 0 and basis.size == 1 and basis.cap > 1:  # one ball may hold the others, and is then the answer
-            move_to_point(space, points, search, search.chart.places[basis.members[0]])
+        if attempt == 0 and sole_ball != NOBODY:
+            move_to_point(space, points, search, sole_ball)
         elif attempt == 0:
             _take(space, search, search.step, 1.0)
         else:

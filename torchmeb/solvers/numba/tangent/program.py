@@ -9,13 +9,25 @@ import math
 
 import numpy as np
 
-from torchmeb.solvers.numba.basis import MOST_RELAXATION, RELAXATION, RIDGE, Basis, exchange, plan_step, take_step
+from torchmeb.solvers.numba.basis import (
+    MOST_RELAXATION,
+    RELAXATION,
+    RIDGE,
+    Basis,
+    exchange,
+    plan_step,
+    solve_lower,
+    solve_upper,
+    take_step,
+)
 from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.space import EPS, Space, add_multiple, dot
+from torchmeb.solvers.numba.scan import argmax
+from torchmeb.solvers.numba.space import EPS, Space
 from torchmeb.solvers.numba.tangent.chart import Chart, larger_root, weigh
 from torchmeb.solvers.numba.tangent.face import join_face, set_overlaps
 from torchmeb.solvers.numba.tangent.survey import ranked
 from torchmeb.solvers.numba.threads import Queue
+from torchmeb.solvers.numba.vectors import add_multiple, dot
 from torchmeb.solvers.numba.views import Table, Vector, record
 
 SHORTLIST = 96
@@ -25,12 +37,14 @@ SHORTLIST = 96
 @record
 class Program:
     shortlist: Vector
+    gains: Vector
+    """d² − depth²."""
     violations: Vector
     scratch: Table
     listed: int = 0
     metric: float = 1.0
     mean_gain: float = 0.0
-    """Σ w (d² − depth²)."""
+    """Σ w·gain."""
     mean_depth: float = 0.0
     room: float = 0.0
     level: float = 0.0
@@ -42,7 +56,9 @@ class Program:
 
 
 def program_workspace(capacity: int) -> Program:
-    return Program(np.empty(capacity + 1, np.int64), np.empty(capacity), np.empty((2, capacity + 1)))
+    return Program(
+        np.empty(capacity + 1, np.int64), np.empty(capacity), np.empty(capacity), np.empty((2, capacity + 1))
+    )
 
 
 @stage()
@@ -108,7 +124,8 @@ def _make_shortlist(space: Space, chart: Chart, basis: Basis, program: Program) 
     program.mean_gain = program.mean_depth = 0.0
     for i in range(count):
         program.shortlist[i] = i
-        program.mean_gain += weights[i] * _gain(chart, i)
+        program.gains[i] = (chart.distances[i] - chart.depths[i]) * (chart.distances[i] + chart.depths[i])
+        program.mean_gain += weights[i] * program.gains[i]
         program.mean_depth += weights[i] * chart.depths[i]
     program.listed = count
     wanted = max(SHORTLIST, 2 * basis.size, int(4 * math.sqrt(count)))
@@ -145,15 +162,21 @@ def _level_members(space: Space, chart: Chart, basis: Basis, program: Program) -
 @stage(reorder=True)
 def _choose_entering(space: Space, chart: Chart, basis: Basis, program: Program) -> float:
     """The point of the shortlist that most breaks the optimality conditions. Gives by how much."""
-    violation = 0.0
-    entering = program.entering
+    violations = program.violations
+    weights = basis.weights
+    shortlist = program.shortlist
+    level, cap, metric, room = program.level, basis.cap, program.metric, program.room
     for j in range(program.listed):
-        i = program.shortlist[j]
-        unrest = _unrest(_score(space, chart, program, i) - program.level, basis.weights[i], basis.cap)
-        entering = i if unrest > violation else entering
-        violation = unrest if unrest > violation else violation
-    program.entering = entering
-    program.magnitude = max(program.magnitude, program.metric * chart.distances[entering] ** 2 / 2)
+        violations[j] = dot(chart.vectors[shortlist[j]], chart.pull, space.width)
+    for j in range(program.listed):
+        i = shortlist[j]
+        score = metric * (program.gains[i] / 2 - room * chart.depths[i]) - violations[j]
+        violations[j] = _unrest(score - level, weights[i], cap)
+    worst = argmax(violations, program.listed)
+    violation = violations[worst]
+    if violation > 0:
+        program.entering = shortlist[worst]
+    program.magnitude = max(program.magnitude, metric * chart.distances[program.entering] ** 2 / 2)
     return violation
 
 
@@ -166,17 +189,47 @@ def _pivot(space: Space, chart: Chart, basis: Basis, program: Program, tolerance
     is_member = False
     for k in range(basis.size):
         is_member |= members[k] == entering
-    excess = _score(space, chart, program, entering) - program.level
-    edge_square = set_overlaps(space, chart, basis)
-    ridge = RIDGE * program.magnitude / program.metric
-    plan_step(basis, edge_square, excess, ridge, math.inf if is_member else tolerance / 2)
+    if is_member:
+        _plan_levelling(chart, basis, program)
+    else:
+        excess = _score(space, chart, program, entering) - program.level
+        ridge = RIDGE * program.magnitude / program.metric
+        plan_step(basis, set_overlaps(space, chart, basis), excess, ridge, tolerance / 2)
     blocker = take_step(basis)
     for k in range(basis.size + 1):
         add_multiple(chart.pull, basis.changes[k], chart.vectors[members[k]], space.width)
-        program.mean_gain += basis.changes[k] * _gain(chart, members[k])
+        program.mean_gain += basis.changes[k] * program.gains[members[k]]
         program.mean_depth += basis.changes[k] * chart.depths[members[k]]
     exchange(basis, blocker)
     program.pivots += 1
+
+
+@stage(inline=True)
+def _plan_levelling(chart: Chart, basis: Basis, program: Program) -> None:
+    """The step to the members' own optimum. The room grows on the way, by the root of a quadratic.
+
+    With a the residuals and b their slopes in the room, both divided by the factor, the growth g has
+    ‖a − g b‖² = metric (2g (mean depth + room) + g²).
+    """
+    residuals = basis.changes
+    slopes = basis.overlaps
+    for k in range(1, basis.size):
+        slopes[k] = program.metric * (chart.depths[basis.members[k]] - chart.depths[basis.members[0]])
+    solve_lower(basis)
+    constant = 0.0
+    linear = program.metric * (program.mean_depth + program.room)
+    quadratic = -program.metric
+    for k in range(1, basis.size):
+        constant += residuals[k] * residuals[k]
+        linear += residuals[k] * slopes[k]
+        quadratic += slopes[k] * slopes[k]
+    discriminant = linear * linear - quadratic * constant
+    growth = constant / (linear + math.sqrt(discriminant)) if discriminant > 0 and linear > 0 else 0.0
+    for k in range(1, basis.size):
+        residuals[k] -= growth * slopes[k]
+    solve_upper(basis)
+    basis.changes[basis.size] = 0.0
+    basis.enters = False
 
 
 @stage()
@@ -185,15 +238,10 @@ def _update_room(space: Space, chart: Chart, program: Program) -> None:
     program.room = larger_root(program.mean_depth, surplus)
 
 
-@stage()
-def _gain(chart: Chart, i: int) -> float:
-    return (chart.distances[i] - chart.depths[i]) * (chart.distances[i] + chart.depths[i])
-
-
 @stage(reorder=True, inline=True)
 def _score(space: Space, chart: Chart, program: Program, i: int) -> float:
     """metric/2 times the point's lowered d² after the step, up to a term that all points share."""
-    lowered = _gain(chart, i) / 2 - program.room * chart.depths[i]
+    lowered = program.gains[i] / 2 - program.room * chart.depths[i]
     return program.metric * lowered - dot(chart.vectors[i], chart.pull, space.width)
 
 

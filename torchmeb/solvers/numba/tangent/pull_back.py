@@ -21,15 +21,14 @@ from torchmeb.solvers.numba.space import (
     SPHERE,
     Center,
     Space,
-    add_multiple,
     center_workspace,
-    dot,
     move_to,
 )
 from torchmeb.solvers.numba.tangent.chart import Chart, append, chart_workspace, draw, reweigh, weigh
 from torchmeb.solvers.numba.tangent.face import Face, face_workspace, join_face, set_residual, solve_on_face
 from torchmeb.solvers.numba.tangent.survey import Survey, measure_reaches, outlier_budget, prepare, survey_workspace
 from torchmeb.solvers.numba.threads import Queue, advance
+from torchmeb.solvers.numba.vectors import add_multiple, dot, set_offsets
 from torchmeb.solvers.numba.views import Table, Vector, borrow, record
 
 CAP_ROUNDINGS = 64
@@ -147,8 +146,7 @@ def _gather(space: Space, points: Points, center: Table, by_radius: float, adjoi
             if chart.count == chart.capacity:
                 return False
             weights[chart.count] = points.weights[i]
-            depth = (survey.largest_radius - points.radii[i]) / space.unit if points.has_radii else 0.0
-            append(chart, i, survey.factors[i], survey.scales[i], depth)
+            append(space, points, survey, chart, i)
     if not draw(space, points, adjoint.center, chart):
         return False
 
@@ -283,11 +281,9 @@ def _differentiate(space: Space, row: Vector, adjoint: Adjoint, i: int) -> float
     base = adjoint.center.coordinates
     step = adjoint.step
     offset = adjoint.by_coordinates
-    factor = chart.factors[i]
     scale = chart.scales[i]
     distance = chart.distances[i]
-    for k in range(width):
-        offset[k] = factor * row[k] - base[k] if distance > 0 else 0.0
+    set_offsets(offset, chart.factors[i], row, base, width)
     both_scales = adjoint.center.scale * scale
     entry = both_scales * dot(offset, offset, width) / 2  # M
     along_offset = dot(step, offset, width)

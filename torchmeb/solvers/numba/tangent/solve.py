@@ -25,14 +25,8 @@ from torchmeb.solvers.numba.sets import (
     is_present,
     store,
 )
-from torchmeb.solvers.numba.space import (
-    Center,
-    Space,
-    center_workspace,
-    copy,
-    move_to,
-)
-from torchmeb.solvers.numba.tangent.chart import append, is_spread, lower_bound, reweigh
+from torchmeb.solvers.numba.space import Center, Space, center_workspace, move_to
+from torchmeb.solvers.numba.tangent.chart import append, is_spread, keep_weighted, lower_bound, reweigh
 from torchmeb.solvers.numba.tangent.newton import CONVERGED, FAILED, Search, descend, move_to_point, search_workspace
 from torchmeb.solvers.numba.tangent.program import settle
 from torchmeb.solvers.numba.tangent.survey import (
@@ -47,10 +41,13 @@ from torchmeb.solvers.numba.tangent.survey import (
     survey_workspace,
 )
 from torchmeb.solvers.numba.threads import Queue, advance
+from torchmeb.solvers.numba.vectors import copy
 from torchmeb.solvers.numba.views import Table, Vector, borrow, record
 
 ROUGHLY = 0.02
 """A pool that may still lack points is solved only until its pull is this share of the distances."""
+SMALL_SET = 3
+"""Up to so many times the spare points, the pool takes every ball without a survey."""
 MOST_ROUNDS = 100
 
 
@@ -129,23 +126,28 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wor
     search.largest_radius = survey.largest_radius
     _start(space, points, work)
 
-    state = FAILED
-    stalled = False
     keep = work.spare + int(search.budget / 2)
-    for round_number in range(MOST_ROUNDS):
-        if not _measure(space, points, rounded, work):
+    if points.has_radii and survey.present <= SMALL_SET * work.spare:
+        _admit_all(space, points, survey, search)
+    elif _measure(space, points, rounded, work):
+        _admit(space, points, survey, search, keep)
+    else:
+        return DECLINED
+
+    state = FAILED
+    complete = search.chart.count == survey.present
+    for round_number in range(1, MOST_ROUNDS):
+        steps_before = outcome.steps
+        state = descend(space, limits, points, search, outcome, 0.0 if complete else ROUGHLY, queue)
+        if state == FAILED or not _measure(space, points, rounded, work):
             return DECLINED
-        complete = round_number > 0 and not _misses_points(points, survey, search)
-        if (state == CONVERGED and (complete or stalled)) or (round_number > 0 and outcome.steps >= limits.steps):
+        complete = search.chart.count == survey.present or not _misses_points(points, survey, search)
+        stalled = round_number > 1 and outcome.steps == steps_before  # the new points were outside by rounding
+        if (state == CONVERGED and (complete or stalled)) or outcome.steps >= limits.steps:
             break
         if not complete:
             _admit(space, points, survey, search, keep << min(round_number // 2, 3))
-        steps_before = outcome.steps
-        enough = 0.0 if complete or search.chart.count == survey.present else ROUGHLY
-        state = descend(space, limits, points, search, outcome, enough, queue)
-        if state == FAILED:
-            return DECLINED
-        stalled = round_number > 0 and outcome.steps == steps_before  # the new points were outside by rounding
+            complete = search.chart.count == survey.present
     else:
         return DECLINED
 
@@ -161,10 +163,14 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wor
 
 @stage(inline=True)
 def _start(space: Space, points: Points, work: Workspace) -> None:
-    """At the barycentre. In hyperbolic space it is near the hard ball's centre, once weights grow with the radii."""
+    """At the barycentre. In hyperbolic space it is near the hard ball's centre, once weights grow with the radii.
+
+    In flat space the start only serves to choose the pool, so a small set of balls starts at its largest.
+    """
     survey = work.survey
     search = work.search
-    if are_copies(space, points, survey.first):
+    is_small = points.has_radii and survey.present <= SMALL_SET * work.spare
+    if (is_small and space.curvature == 0) or are_copies(space, points, survey.first):
         move_to_point(space, points, search, survey.first)
         return
     growth = math.sqrt(-space.curvature) / space.unit if space.curvature < 0 and points.has_radii else 0.0
@@ -218,30 +224,34 @@ def _misses_points(points: Points, survey: Survey, search: Search) -> bool:
 def _admit(space: Space, points: Points, survey: Survey, search: Search, keep: int) -> None:
     """Make the pool the points with a weight, and the `keep` furthest others. This uses up the survey's reaches."""
     chart = search.chart
-    weights = search.basis.weights
     reaches = survey.reaches
     is_first = chart.count == 0
     if space.curvature > 0 and reaches[argmax(reaches, points.size)] * math.sqrt(space.curvature) > space.unit:
         keep = points.size  # on a wide cap, the furthest points alone may fit a cap on the other side
     if is_first:
         _seed(space, points, survey, search)
-    held = chart.count
-    chart.count = 0
-    for i in range(held):
-        if weights[i] > 0:
-            weights[chart.count] = weights[i]
-            reaches[chart.places[i]] = ABSENT
-            append(chart, chart.places[i], chart.factors[i], chart.scales[i], chart.depths[i])
+    keep_weighted(chart, search.basis.weights)
+    for i in range(chart.count):
+        reaches[chart.places[i]] = ABSENT
     others = survey.present - chart.count
     keep = min(others if 2 * others <= 3 * keep else keep, chart.capacity - chart.count)
     _append_furthest(space, points, survey, search, keep, 0.0)
 
 
 @stage(inline=True)
+def _admit_all(space: Space, points: Points, survey: Survey, search: Search) -> None:
+    """With all the weight on the largest ball."""
+    for i in range(points.size):
+        if is_present(points, i):
+            search.basis.weights[search.chart.count] = i == survey.first
+            append(space, points, survey, search.chart, i)
+
+
+@stage(inline=True)
 def _seed(space: Space, points: Points, survey: Survey, search: Search) -> None:
     """The first weights: all on the largest ball, or each at its cap on the furthest points."""
     if points.has_radii:
-        append(search.chart, survey.first, survey.factors[survey.first], survey.scales[survey.first], 0.0)
+        append(space, points, survey, search.chart, survey.first)
         search.basis.weights[0] = 1.0
         return
     whole = int(search.budget)
@@ -265,9 +275,8 @@ def _append_furthest(space: Space, points: Points, survey: Survey, search: Searc
     for i in range(points.size):
         if reaches[i] > threshold or (reaches[i] == threshold and ties > 0):
             ties -= reaches[i] == threshold
-            depth = (survey.largest_radius - points.radii[i]) / space.unit if points.has_radii else 0.0
             search.basis.weights[chart.count] = weight
-            append(chart, i, survey.factors[i], survey.scales[i], depth)
+            append(space, points, survey, chart, i)
             reaches[i] = ABSENT
 
 

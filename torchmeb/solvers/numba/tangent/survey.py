@@ -20,6 +20,7 @@ from torchmeb.solvers.numba.space import (
 )
 from torchmeb.solvers.numba.views import Table, Vector, record
 
+LARGEST_LENGTH = LARGEST_SQUARE**0.5
 ABSENT = -1.0
 """The reach of a masked point."""
 
@@ -74,19 +75,27 @@ def measure_reaches(space: Space, points: Points, center: Center, point: Vector,
     moved = encoding_error(space, center) + SMALLEST_SQUARE  # the second term covers squares that underflow
     # Stretching the sine, and not the distance, also covers the arcsine's steep end.
     stretch = math.sqrt(center.scale) / 2 * (1 + space.relative_error)
+    size = points.size
+    half_chords = survey.scratch[0]
+    for i in range(size):
+        half_chords[i] = reaches[i] = stretch * math.sqrt(reaches[i])
+    for i in range(size if space.curvature != 0 else 0):
+        reaches[i] = arc(space.curvature, half_chords[i])
+    unit = space.unit
+    unusual = 0
+    for i in range(size):
+        radius = points.radii[i] if points.has_radii else 0.0
+        reaches[i] = (unit * (2 * reaches[i] * (1 + 2 * EPS) + moved) + radius) * (1 + 2 * EPS)
+        unusual += not ((moved < half_chords[i]) & (half_chords[i] < LARGEST_LENGTH))
+
     valid = moved < math.inf
-    for i in range(points.size):
+    for i in range(size if unusual or points.has_mask else 0):
         if not is_present(points, i):
             reaches[i] = ABSENT
-            continue
-        valid &= reaches[i] < LARGEST_SQUARE
-        radius = points.radii[i] if points.has_radii else 0.0
-        half_chord = stretch * math.sqrt(reaches[i])
-        if half_chord <= moved and is_copy(space, points.rows[i], point):
-            reaches[i] = radius
+        elif half_chords[i] <= moved and is_copy(space, points.rows[i], point):
+            reaches[i] = points.radii[i] if points.has_radii else 0.0
         else:
-            distance = 2 * arc(space.curvature, half_chord) * (1 + 2 * EPS) + moved
-            reaches[i] = (space.unit * distance + radius) * (1 + 2 * EPS)
+            valid &= half_chords[i] < LARGEST_LENGTH
     return valid
 
 
