@@ -9,13 +9,12 @@ from torch import Tensor
 
 from torchmeb._numerics.dtypes import result_dtype
 from torchmeb._numerics.modes import autograd_on
-from torchmeb.ball import Status
 from torchmeb.solvers.backend import Attempt, Gradients, Solved
 from torchmeb.solvers.numba.arrays import Arrays, Plan, as_array, as_arrays, curvature_and_unit
 from torchmeb.solvers.numba.chain_rule import Incoming, Outgoing
 from torchmeb.solvers.numba.forward import solve_arrays
 from torchmeb.solvers.numba.hard import pull_back as hard
-from torchmeb.solvers.numba.sets import DECLINED, INVALID, OK, new_balls
+from torchmeb.solvers.numba.sets import EMPTY, INVALID, OK, new_balls
 from torchmeb.solvers.numba.tangent import pull_back as tangent
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Batch, Problem
@@ -54,14 +53,12 @@ def _incoming(solved: Solved, dtype: torch.dtype) -> Incoming:
 def _polished(problem: Problem, arrays: Any, incoming: Any) -> tuple[Arrays, Incoming]:
     """Algorithm 1's centre meets no optimality condition. The exact ball of the points that it visited does."""
     shares = arrays.points.weights
-    visited = arrays._replace(
-        points=arrays.points._replace(weights=np.empty_like(shares), mask=shares > 0, has_mask=True)
-    )
-    balls = new_balls(arrays.sets, arrays.points.rows)
+    points = arrays.points._replace(weights=np.empty_like(shares), mask=shares > 0, has_mask=True)
+    visited = arrays._replace(points=points)
+    balls = new_balls(arrays.sets, points.rows)
     solve_arrays(dataclasses.replace(problem, solver=Exact()), visited, balls)
-    # The pull-back declines an invalid set, so that status also stands for those without an exact ball.
-    unusable = (incoming.statuses != Status.EMPTY) & ((balls.statuses != OK) | (incoming.statuses == INVALID))
-    statuses = np.where(unusable | (balls.statuses == DECLINED), INVALID, balls.statuses)
+    # A set without an exact ball passes for an invalid one, which the pull-back declines.
+    statuses = np.where((balls.statuses == OK) | (incoming.statuses == EMPTY), balls.statuses, INVALID)
     return visited, incoming._replace(centers=balls.centers, statuses=statuses)
 
 
@@ -88,7 +85,6 @@ def _to_parameters(problem: Problem, batch: Batch, outgoing: Outgoing) -> list[T
     with autograd_on(batch.parameters, True) as leaves:
         geometry = problem.geometry(dataclasses.replace(batch, parameters=leaves), torch.float64)
         curvature, unit = curvature_and_unit(geometry)
-        total = (
-            0 * leaves[0].sum() + curvature * float(outgoing.by_curvature.sum()) + unit * float(outgoing.by_unit.sum())
-        )
+        total = curvature * float(outgoing.by_curvature.sum()) + unit * float(outgoing.by_unit.sum())
+        total = total + 0 * leaves[0].sum()  # a sphere's projector enters neither
         return list(torch.autograd.grad(total, leaves, materialize_grads=True))

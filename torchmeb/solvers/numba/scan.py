@@ -38,7 +38,7 @@ class Scan:
 def scan_workspace(most: int) -> Scan:
     factors, scales, squares = np.ones((3, BLOCK))  # flat space leaves the ones alone
     room = 2 * most + BLOCK + 1
-    return Scan(factors, scales, squares, np.empty(room, np.int64), np.empty(room))
+    return Scan(factors, scales, squares, np.empty(room, np.int64), np.empty(room), keep=most)
 
 
 @stage(reorder=True)

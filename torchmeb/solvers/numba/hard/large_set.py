@@ -56,22 +56,14 @@ def _solve_plainly(arrays: Arrays, limits: Limits, balls: Balls) -> int:
 
 
 def _solve_by_subsets(arrays: Arrays, limits: Any, balls: Balls) -> bool:
-    points: Any = arrays.points
+    points = arrays.points
     start, stop = arrays.offsets
     keep = 64 + arrays.space.width
     points.weights[start:stop] = 0
     subset = _sample(points, start, stop, 2 * PIECES * keep)
     steps = 0
     while len(subset):
-        chosen = points._replace(
-            rows=points.rows[subset], weights=np.empty(len(subset), points.rows.dtype), has_mask=False
-        )
-        inner = new_balls(1, points.rows)
-        _solve_plainly(
-            Arrays(arrays.space, chosen, np.array([0, len(subset)]), len(subset)),
-            limits._replace(tol=limits.tol / 2),
-            inner,
-        )
+        inner, weights = _solve_subset(arrays, subset, limits._replace(tol=limits.tol / 2))
         steps += int(inner.steps[0])
         radius, gap = float(inner.radii[0]), float(inner.gaps[0])
         if inner.statuses[0] != OK or radius == 0:
@@ -83,11 +75,20 @@ def _solve_by_subsets(arrays: Arrays, limits: Any, balls: Balls) -> bool:
         outside = np.setdiff1d(outside, subset, assume_unique=True)
         if upper <= radius + gap or upper - lower <= limits.tol / 2 or len(outside) == 0:
             balls.centers[:] = inner.centers
-            points.weights[subset] = chosen.weights
+            points.weights[subset] = weights
             _store(limits, Outcome(OK, steps, upper, upper, lower), balls)
             return True
         subset = np.concatenate([subset, outside])
     return False
+
+
+def _solve_subset(arrays: Arrays, subset: np.ndarray, limits: Limits) -> tuple[Balls, np.ndarray]:
+    rows = arrays.points.rows[subset]
+    weights = np.empty(len(subset), rows.dtype)
+    points = Points(rows, weights, arrays.points.mask, arrays.points.radii, has_mask=False, has_radii=False)
+    balls = new_balls(1, rows)
+    _solve_plainly(Arrays(arrays.space, points, np.array([0, len(subset)]), len(subset)), limits, balls)
+    return balls, weights
 
 
 def _sample(points: Points, start: int, stop: int, most: int) -> np.ndarray:
@@ -108,7 +109,7 @@ def _scan_in_threads(arrays: Arrays, center: np.ndarray, lower: float, keep: int
     found = Findings(np.empty(PIECES), np.empty(PIECES, np.int64), np.empty((PIECES, keep), np.int64))
 
     def work(queue: Queue) -> None:
-        workspace = center_workspace(space.width), scan_workspace(keep)._replace(keep=keep)  # type: ignore[attr-defined]
+        workspace = center_workspace(space.width), scan_workspace(keep)
         _scan_pieces(space, arrays.points, pieces, center, chord**2, found, *workspace, queue)
 
     threads.run(work, PIECES, 1, torch.get_num_threads(), False)

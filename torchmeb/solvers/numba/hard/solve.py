@@ -78,6 +78,7 @@ class Plan:
         self.width = space.width
         self.uses_gram = space.width >= GRAM_WIDTH
         self.support = min(n, space.width + 1 + (space.curvature > 0))  # on a sphere, it can surround the origin
+        # Tuned on Gaussian sets, whose support grows as √d. The most leaves room for a support of d + 1.
         self.first_keep = int(16 + 8 * math.sqrt(space.width))
         self.most_keep = 128 + 2 * space.width
         self.capacity = min(n, self.support + 2 * self.most_keep)
@@ -159,14 +160,18 @@ def _solve_set(
             break
         if 2 * scan.found > scan.keep:
             scan.keep = min(2 * scan.keep, work.most_keep)
+    if converged:
+        return _verdict(space, limits, work)
+    return DECLINED if limits.declines_at_limit else STEP_LIMIT
 
-    if pool.objective < SMALLEST_SQUARE and converged:
+
+@stage(inline=True)
+def _verdict(space: Space, limits: Limits, work: Workspace) -> int:
+    if work.pool.objective < SMALLEST_SQUARE:
         return DECLINED
-    if not converged:
-        return STEP_LIMIT
-    if space.curvature * pool.objective > 1 - NEAR_HEMISPHERE:
+    if space.curvature * work.pool.objective > 1 - NEAR_HEMISPHERE:
         return NONCONVEX
-    return OK if limits.tol > 0 or is_explained(space, limits, work.center, outcome) else DECLINED
+    return OK if limits.tol > 0 or is_explained(space, limits, work.center, work.outcome) else DECLINED
 
 
 @stage(inline=True)

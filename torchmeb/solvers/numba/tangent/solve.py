@@ -26,16 +26,15 @@ from torchmeb.solvers.numba.sets import (
     store,
 )
 from torchmeb.solvers.numba.space import Center, Space, center_workspace, move_to
-from torchmeb.solvers.numba.tangent.chart import append, is_spread, keep_weighted, lower_bound, reweigh
+from torchmeb.solvers.numba.tangent.chart import is_spread, lower_bound, reweigh
 from torchmeb.solvers.numba.tangent.newton import CONVERGED, FAILED, Search, descend, move_to_point, search_workspace
+from torchmeb.solvers.numba.tangent.pooling import admit, admit_all, misses_points
 from torchmeb.solvers.numba.tangent.program import settle
 from torchmeb.solvers.numba.tangent.survey import (
-    ABSENT,
     Survey,
     measure_reaches,
     outlier_budget,
     prepare,
-    ranked,
     soft_objective,
     soft_radius,
     survey_workspace,
@@ -75,7 +74,7 @@ class Plan:
         self.nu = nu or 0.0
         self.reports_objective = reports_objective
         self.support = min(n, space.width + 1)
-        self.spare = int(8 + 4 * math.sqrt(space.width))
+        self.spare = int(8 + 4 * math.sqrt(space.width))  # a Gaussian set's support grows as √d
         self.capacity = n if space.curvature > 0 else min(n, int(2 * self.nu * n) + 2 * self.support + 8 * self.spare)
         self.bytes = 8 * (self.capacity * (space.width + 12) + self.support**2 + 9 * n)
 
@@ -128,9 +127,9 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wor
 
     keep = work.spare + int(search.budget / 2)
     if points.has_radii and survey.present <= SMALL_SET * work.spare:
-        _admit_all(space, points, survey, search)
+        admit_all(space, points, survey, search)
     elif _measure(space, points, rounded, work):
-        _admit(space, points, survey, search, keep)
+        admit(space, points, survey, search, keep)
     else:
         return DECLINED
 
@@ -141,12 +140,12 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wor
         state = descend(space, limits, points, search, outcome, 0.0 if complete else ROUGHLY, queue)
         if state == FAILED or not _measure(space, points, rounded, work):
             return DECLINED
-        complete = search.chart.count == survey.present or not _misses_points(points, survey, search)
+        complete = search.chart.count == survey.present or not misses_points(points, survey, search)
         stalled = round_number > 1 and outcome.steps == steps_before  # the new points were outside by rounding
         if (state == CONVERGED and (complete or stalled)) or outcome.steps >= limits.steps:
             break
         if not complete:
-            _admit(space, points, survey, search, keep << min(round_number // 2, 3))
+            admit(space, points, survey, search, keep << min(round_number // 2, 3))
             complete = search.chart.count == survey.present
     else:
         return DECLINED
@@ -202,82 +201,6 @@ def _measure(space: Space, points: Points, rounded: Table, work: Workspace) -> b
     if work.reports_objective:
         outcome.radius = outcome.upper
     return True
-
-
-@stage(inline=True)
-def _misses_points(points: Points, survey: Survey, search: Search) -> bool:
-    """Whether a point outside the pool reaches further than one that has a weight."""
-    chart = search.chart
-    level = math.inf
-    for i in range(chart.count):
-        if search.basis.weights[i] > 0:
-            level = min(level, survey.reaches[chart.places[i]])
-    beyond = 0
-    for i in range(points.size):
-        beyond += survey.reaches[i] > level
-    for i in range(chart.count):
-        beyond -= survey.reaches[chart.places[i]] > level
-    return beyond > 0
-
-
-@stage(inline=True)
-def _admit(space: Space, points: Points, survey: Survey, search: Search, keep: int) -> None:
-    """Make the pool the points with a weight, and the `keep` furthest others. This uses up the survey's reaches."""
-    chart = search.chart
-    reaches = survey.reaches
-    is_first = chart.count == 0
-    if space.curvature > 0 and reaches[argmax(reaches, points.size)] * math.sqrt(space.curvature) > space.unit:
-        keep = points.size  # on a wide cap, the furthest points alone may fit a cap on the other side
-    if is_first:
-        _seed(space, points, survey, search)
-    keep_weighted(chart, search.basis.weights)
-    for i in range(chart.count):
-        reaches[chart.places[i]] = ABSENT
-    others = survey.present - chart.count
-    keep = min(others if 2 * others <= 3 * keep else keep, chart.capacity - chart.count)
-    _append_furthest(space, points, survey, search, keep, 0.0)
-
-
-@stage(inline=True)
-def _admit_all(space: Space, points: Points, survey: Survey, search: Search) -> None:
-    """With all the weight on the largest ball."""
-    for i in range(points.size):
-        if is_present(points, i):
-            search.basis.weights[search.chart.count] = i == survey.first
-            append(space, points, survey, search.chart, i)
-
-
-@stage(inline=True)
-def _seed(space: Space, points: Points, survey: Survey, search: Search) -> None:
-    """The first weights: all on the largest ball, or each at its cap on the furthest points."""
-    if points.has_radii:
-        append(space, points, survey, search.chart, survey.first)
-        search.basis.weights[0] = 1.0
-        return
-    whole = int(search.budget)
-    _append_furthest(space, points, survey, search, whole, 1 / search.budget)
-    if whole < search.budget:
-        _append_furthest(space, points, survey, search, 1, (search.budget - whole) / search.budget)
-
-
-@stage()
-def _append_furthest(space: Space, points: Points, survey: Survey, search: Search, count: int, weight: float) -> None:
-    """They are absent from the survey afterwards."""
-    chart = search.chart
-    reaches = survey.reaches
-    end = chart.count + count
-    if count == 0:
-        return
-    threshold = 0.0 if end == survey.present else ranked(reaches, points.size, count - 1, survey.scratch)
-    ties = count
-    for i in range(points.size):
-        ties -= reaches[i] > threshold
-    for i in range(points.size):
-        if reaches[i] > threshold or (reaches[i] == threshold and ties > 0):
-            ties -= reaches[i] == threshold
-            search.basis.weights[chart.count] = weight
-            append(space, points, survey, chart, i)
-            reaches[i] = ABSENT
 
 
 @stage(inline=True)
