@@ -9,7 +9,7 @@ ifeq ($(TORCH),torch==2.13.0)
 .venv/test .venv/dev .venv/benchmarks: TRITON := "triton==3.7.1; sys_platform == 'linux'"
 endif
 
-.PHONY: demo test lint docs hooks benchmark soak
+.PHONY: demo test lint docs hooks benchmark kernels soak
 
 demo: .venv/plot
 	$(BIN)/python examples/demo.py
@@ -30,6 +30,10 @@ hooks: .venv/dev
 
 benchmark: .venv/benchmarks
 	$(BIN)/python -m benchmarks.speed --device $(DEVICE) $(ARGS)
+
+kernels: .venv/benchmarks
+	$(BIN)/python -m benchmarks.launches
+	$(BIN)/python -m benchmarks.gpu_kernels $(ARGS)
 
 soak: .venv/test
 	$(BIN)/python -m benchmarks.soak $(ARGS)

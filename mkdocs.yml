@@ -23,6 +23,7 @@ nav:
   - Getting started: index.md
   - Geometries: geometries.md
   - Choosing a solver: solvers.md
+  - GPUs: gpu.md
   - Losses and layers: losses-and-layers.md
   - Lightning: lightning.md
   - Recipes: recipes.md

@@ -162,7 +162,7 @@ def small_scans(monkeypatch):
 
     monkeypatch.setattr(shapes, "LARGE_SET", 100)
     monkeypatch.setattr(calls, "SCAN_PROGRAMS", 3)
-    monkeypatch.setattr(calls, "LEAST_SCAN_PROGRAMS", 2)
+    monkeypatch.setattr(calls, "SOLVES", 3)
     left = []
     scan = calls._scan
 

@@ -17,12 +17,12 @@ from torchmeb.solvers.triton.records import Balls, Candidates, Incoming, Manifol
 
 MOST_PIVOTS = 2**31 - 1
 RULES = {"auto": walk.AUTO, "harmonic": walk.HARMONIC, "constant": walk.CONSTANT, "adaptive": walk.ADAPTIVE}
-SCAN_PROGRAMS = 512
-"""For all the sets together: a few for each multiprocessor."""
-LEAST_SCAN_PROGRAMS = 64
+SCAN_PROGRAMS = 256
+"""For each set: two for each multiprocessor of a large GPU."""
 KEPT_PER_PROGRAM = 4
-SOLVES = 3
-"""Of a large set's candidates: a sample, then twice with the points furthest from the last ball."""
+SOLVES = 5
+"""Of a large set's candidates: a sample, then each time with the points furthest from the last ball too.
+Points that fill a ball need the most. Each solve that turns out to be needless costs far less than one too few."""
 
 
 class Call(NamedTuple):
@@ -137,15 +137,14 @@ def _walk(call: Call, balls: Balls, solver: Geodesic) -> None:
 def _scan(call: Call, balls: Balls, problem: Problem) -> None:
     """Solve for ever more candidates. A set whose ball they do not give is left with the status STEP_LIMIT."""
     points = call.sets.points
-    programs = max(SCAN_PROGRAMS // call.set_count, LEAST_SCAN_PROGRAMS)
     scans = SOLVES + 1
-    seats = (call.set_count, scans * programs * KEPT_PER_PROGRAM)
+    seats = (call.set_count, scans * SCAN_PROGRAMS * KEPT_PER_PROGRAM)
     candidates = Candidates(
         points=points.new_empty((*seats, *points.shape[2:])),
         mask=points.new_empty(seats, dtype=torch.uint8),
         radii=points.new_empty(seats, dtype=torch.float64),
         places=points.new_empty(seats, dtype=torch.int32),
-        reaches=points.new_empty((call.set_count, programs), dtype=torch.float64),
+        reaches=points.new_empty((call.set_count, SCAN_PROGRAMS), dtype=torch.float64),
     )
     radii = arguments.reals(candidates.radii if call.sets.radii.given else None, points)
     subsets = Sets(candidates.points, candidates.mask, 1.0, call.sets.offsets, 0.0, radii)
@@ -156,8 +155,8 @@ def _scan(call: Call, balls: Balls, problem: Problem) -> None:
     tensors = (call.manifold, call.sets, core, candidates)
     for number in range(scans):
         numbers = (call.model, call.n, call.width, number, scans)
-        launch(scan.scan_sets, (programs, call.set_count), points.device, *tensors, *numbers, **constants)
+        launch(scan.scan_sets, (SCAN_PROGRAMS, call.set_count), points.device, *tensors, *numbers, **constants)
         if number < SOLVES:
             _solve_exactly(smaller, core, problem)
-    numbers = (call.n, math.prod(points.shape[2:]), programs, seats[1], bits(problem.solver.tol))
+    numbers = (call.n, math.prod(points.shape[2:]), SCAN_PROGRAMS, seats[1], bits(problem.solver.tol))
     launch(scan.adopt_cores, (call.set_count,), points.device, call.sets, core, candidates, balls, *numbers, BLOCK=256)

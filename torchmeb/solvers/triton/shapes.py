@@ -28,7 +28,7 @@ LAYOUTS = (
 )
 SPARE_SEATS = 10
 """A support has at most one point more than there are coordinates. The rest of these let a round make headway."""
-LARGE_SET = 2**15
+LARGE_SET = 2**16
 """From this many points on, a set is worth more than one program."""
 MANY_SETS = 128
 """About the multiprocessors of a large GPU. This many sets fill it by themselves."""

@@ -98,9 +98,9 @@ def pull_back_balls(
 @triton.jit
 def _has_nonzero(space, row):
     count = 0
-    for start in range(-space.skip, space.width, space.columns.shape[0]):
+    for start in range(0, space.width + space.skip, space.columns.shape[0]):
         columns = start + space.columns
-        count += count_of(tl.load(row + columns, columns < space.width, 0) != 0)
+        count += count_of(tl.load(row - space.skip + columns, columns < space.width + space.skip, 0) != 0)
     return count > 0
 
 

@@ -59,6 +59,7 @@ def prepare_sets(manifold, sets, balls, scratch, model, n, width, resume, ROWS: 
     space = open_space(manifold, model, width, COLUMNS)
     slots = slots_of(sets, tl.program_id(0), n)
     done = tl.load(balls.status + slots.number, resume != 0, STEP_LIMIT) == OK
+    tl.debug_barrier()  # every thread reads the status before any writes it
     members = open_members(space, sets, slots, scratch, balls.weights, False, done, ROWS)
     hand_on(members, scratch)
     center = rows_at(space, balls.center, slots.number)

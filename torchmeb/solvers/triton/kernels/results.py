@@ -14,7 +14,6 @@ from torchmeb.solvers.triton.kernels.basics import (
     epsilon_of,
     nonzero,
     not_a_number,
-    put,
     round_up,
 )
 from torchmeb.solvers.triton.kernels.distances import stored_coordinates
@@ -125,4 +124,4 @@ def _multipliers(members, index, radius):
 def _write_numbers(balls, number, radius, gap, status):
     tl.store(balls.radius + number, radius)
     tl.store(balls.gap + number, gap)
-    put(balls.status + number, status, True)
+    tl.store(balls.status + number, status)

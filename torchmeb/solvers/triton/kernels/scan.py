@@ -12,7 +12,6 @@ from torchmeb.solvers.triton.kernels.basics import (
     from_bits,
     load_reals,
     only_if,
-    put,
     round_up,
 )
 from torchmeb.solvers.triton.kernels.distances import arcs_to, base_at, errors_of
@@ -93,7 +92,7 @@ def adopt_cores(
     tl.store(balls.radius + slots.number, radius)
     tl.store(balls.gap + slots.number, gap)
     tl.store(balls.steps + slots.number, tl.load(core.steps + slots.number))
-    put(balls.status + slots.number, tl.where(adopted, OK, STEP_LIMIT), True)
+    tl.store(balls.status + slots.number, tl.where(adopted, OK, STEP_LIMIT))
     for start in range(0, stride, BLOCK):
         at = slots.number * stride + start + lanes
         tl.store(balls.center + at, tl.load(core.center + at, start + lanes < stride), start + lanes < stride)
