@@ -65,7 +65,7 @@ class Call(NamedTuple):
         points = self.sets.points
         memory = (self.manifold, self.sets, *tensors)
         layout = shapes.layout_for(self.width)
-        constants |= {"ROWS": layout.rows, "COLUMNS": layout.columns, "num_warps": layout.warps}
+        constants = {"ROWS": layout.rows, "COLUMNS": layout.columns, "num_warps": layout.warps} | constants
         launch(kernel, (self.set_count,), points.device, *memory, self.model, self.n, self.width, *numbers, **constants)
 
 
@@ -92,7 +92,8 @@ def pull_back(problem: Problem, batch: Batch, solved: Solved, learnable: bool) -
     by_radii = nothing if batch.radii is None else points.new_zeros(batch.radii.shape)
     outgoing = Outgoing(torch.zeros_like(points), by_radii, points.new_empty((call.set_count, 2)))
     numbers = (bits(problem.nu), int(problem.reports_objective), radius_stride)
-    call.for_each_set(adjoint.pull_back_balls, (balls, incoming, outgoing, call.new_scratch()), *numbers)
+    rows = shapes.layout_for(call.width).rows // 2  # it holds more numbers for each point, and has fewer points
+    call.for_each_set(adjoint.pull_back_balls, (balls, incoming, outgoing, call.new_scratch()), *numbers, ROWS=rows)
     return Gradients(
         outgoing.points.to(batch.points.dtype),
         None if batch.radii is None else by_radii.to(batch.radii.dtype),
