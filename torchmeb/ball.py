@@ -31,7 +31,7 @@ class BallWarning(UserWarning):
 # Not frozen: Lightning and DDP rebuild the dataclasses that they move between devices.
 @dataclasses.dataclass(eq=False)
 class Ball:
-    """A batch of enclosing balls, each with a proof of its accuracy.
+    """A batch of enclosing balls, each with a bound on its error.
 
     Attributes:
         center: `(*batch, *point_shape)`, on the manifold. Differentiable.
