@@ -70,8 +70,8 @@ def test_a_support_may_fill_every_seat():
 
 
 def test_a_support_beyond_the_seats_goes_to_the_torch_back_end_and_still_has_gradients(monkeypatch):
-    monkeypatch.setattr(shapes, "LAYOUTS", [shapes.LAYOUTS[0]._replace(seats=4, widest=math.inf)])
-    points = torch.eye(7, dtype=torch.float64) + randn(7, 7) / 50
+    monkeypatch.setattr(shapes, "LAYOUTS", [shapes.LAYOUTS[0]._replace(widest=math.inf)])
+    points = torch.eye(35, dtype=torch.float64) + randn(35, 35) / 5000
     with pytest.raises(AssertionError, match="triton declined"), only_backend("triton"):
         enclosing_ball(points, solver=TRITON)
     (ball, gradients), (best, expected) = (with_gradients(points, None, solver=solver) for solver in (TRITON, TORCH))

@@ -16,6 +16,9 @@ from torchmeb.solvers.triton.kernels.chart import kept_rows
 RIDGE = tl.constexpr(8)
 """In roundings: added to each pivot, it keeps dependent members from a zero one. As it damps only the change in the
 weights, the rounds converge to the same answer."""
+LANES = tl.constexpr(32)
+"""The tableau is a stack of strips this wide. As one square, each thread would get a long piece of one column, and
+need as many registers again for the vector that updates it."""
 MOVES_PER_SEAT = tl.constexpr(4)
 """A round that needs more is cycling on rounding errors, and does better to start afresh."""
 
@@ -47,12 +50,10 @@ def gram_matrix(members, pool, anchor):
     """
     rows = kept_rows(members, pool)
     anchor_row = kept_rows(members, anchor)
-    gram = tl.zeros((pool.shape[0], pool.shape[0]), rows.dtype.element_ty)
+    gram = tl.zeros((pool.shape[0] // LANES, pool.shape[0], LANES), rows.dtype.element_ty)
     for column in range(0, members.space.width):
         entries = tl.load(rows + column, pool >= 0, 0) - tl.load(anchor_row + column)
-        gram = tl.fma(
-            tl.broadcast_to(entries[:, None], gram.shape), tl.broadcast_to(entries[None, :], gram.shape), gram
-        )
+        gram = tl.fma(tl.broadcast_to(_down(entries), gram.shape), tl.broadcast_to(_across(entries), gram.shape), gram)
     return gram
 
 
@@ -112,26 +113,36 @@ def _most_urgent(program, weights, gains, free, seats, cap):
 
 
 @triton.jit
+def _down(vector):
+    return vector[None, :, None]
+
+
+@triton.jit
+def _across(vector):
+    return tl.reshape(vector, (vector.shape[0] // LANES, 1, LANES))
+
+
+@triton.jit
 def _row(tableau, seat):
     """Which of the tableau's entries are in this seat's row."""
-    return tl.arange(0, tableau.shape[0])[:, None] == seat
+    return _down(tl.arange(0, tableau.shape[1])) == seat
 
 
 @triton.jit
 def _column(tableau, seat):
     """Read as a row. A thread holds many rows and few columns, so a vector across a row takes fewer registers."""
-    return tl.sum(tl.where(_row(tableau, seat), tableau, 0), 0)
+    return tl.reshape(tl.sum(tl.where(_row(tableau, seat), tableau, 0), 1), (tableau.shape[1],))
 
 
 @triton.jit
 def _without(tableau, seats, seat):
-    return tl.where(_row(tableau, seat) | (seats == seat)[None, :], 0, tableau)
+    return tl.where(_row(tableau, seat) | (_across(seats) == seat), 0, tableau)
 
 
 @triton.jit
 def _anchored(gram, seats, anchor):
     """The tableau with one free member, whose weight pays for all the others'."""
-    edge = (seats != anchor).to(gram.dtype)[None, :]
+    edge = (_across(seats) != anchor).to(gram.dtype)
     return tl.where(_row(gram, anchor), edge, tl.where(edge == 0, 1, gram))
 
 
@@ -139,7 +150,7 @@ def _anchored(gram, seats, anchor):
 def _reanchored(tableau, column, seats, old, new):
     """Replace the only free member: the Gram matrix moves its origin to the new one."""
     products = tl.where(seats == old, 0, column)
-    gram = _without(tableau, seats, old) - products[:, None] + (pick(products, seats == new) - products)[None, :]
+    gram = _without(tableau, seats, old) - _down(products) + _across(pick(products, seats == new) - products)
     return _anchored(gram, seats, new)
 
 
@@ -147,4 +158,4 @@ def _reanchored(tableau, column, seats, old, new):
 def _swept(tableau, column, pivot, seats, seat):
     """A positive pivot makes this member free, and a negative one undoes that."""
     column = tl.where(seats == seat, -pivot / tl.abs(pivot), column)
-    return _without(tableau, seats, seat) - column[:, None] * (column / pivot)[None, :]
+    return _without(tableau, seats, seat) - _down(column) * _across(column / pivot)
