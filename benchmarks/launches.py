@@ -65,14 +65,13 @@ def counting(run_kernels=True):
         yield count
 
 
-def workloads():
+def workloads(ball):
     """Each a function of the points, and their shape."""
-    ball = geoopt.PoincareBall(learnable=True)
     labels = torch.arange(512) % 10
     nn = torchmeb.nn
 
     def radii(manifold, **options):
-        return lambda points: torchmeb.enclosing_ball(points, manifold, check=False, **options).radius.sum()
+        return lambda points: torchmeb.enclosing_ball(points, manifold, check=False, **options).radius
 
     def of_labels(loss):
         return lambda points: loss(points, labels)
@@ -92,12 +91,14 @@ def workloads():
 def main():
     os.environ["TRITON_INTERPRET"] = "1"  # so that Triton looks for no driver
     print("| call, forward and backward | launches | of which Triton's | reads |\n|---|--:|--:|--:|")
-    for name, (function, shape) in workloads().items():
+    ball = geoopt.PoincareBall(learnable=True)
+    for name, (function, shape) in workloads(ball).items():
         points = torch.zeros(shape, requires_grad=True)
-        one = torch.ones(())
+        ball.zero_grad()
         # None of these reads a value, so the kernels need not run.
         with counting(run_kernels=False) as count:
-            function(points).backward(one)
+            result = function(points)
+            result.backward(torch.empty_like(result))
         print(f"| {name} | {count.launches} | {count.kernels} | {count.reads} |")
 
 
