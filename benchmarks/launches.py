@@ -73,8 +73,8 @@ def workloads(ball):
     def radii(manifold, **options):
         return lambda points: torchmeb.enclosing_ball(points, manifold, check=False, **options).radius
 
-    def of_labels(loss):
-        return lambda points: loss(points, labels)
+    def of_labels(loss, *pairs):
+        return lambda points: loss(points, labels, *pairs)
 
     return {
         "Euclidean": (radii(None), (64, 100, 32)),
@@ -85,6 +85,7 @@ def workloads(ball):
         "`RadiusLoss`": (of_labels(nn.RadiusLoss(ball, num_classes=10)), (512, 32)),
         "`RadiusLoss`, `nu`": (of_labels(nn.RadiusLoss(ball, num_classes=10, nu=0.1)), (512, 32)),
         "`SeparationLoss`": (of_labels(nn.SeparationLoss(ball, num_classes=10)), (512, 32)),
+        "`ContainmentLoss`": (of_labels(nn.ContainmentLoss(ball, num_classes=10), labels[:8].view(4, 2)), (512, 32)),
     }
 
 

@@ -1,6 +1,7 @@
 """Time and peak memory at ten times the size, the first call's compilation, and what a device is asked to do."""
 
 import concurrent.futures
+import functools
 import multiprocessing
 import os
 import pathlib
@@ -14,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.speed.timing import best_seconds, milliseconds
 from benchmarks.speed.workloads import gaussian
-from torchmeb import Exact, Geodesic, enclosing_ball
+from torchmeb import Exact, Geodesic, enclosing_ball, nn
 
 
 def _memory(field):
@@ -70,7 +71,7 @@ class _Counter(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         self.calls += not operator.is_view
-        self.reads += operator.overloadpacket.__name__ in ("_local_scalar_dense", "nonzero", "equal", "bincount")
+        self.reads += operator.overloadpacket.__name__ in ("_local_scalar_dense", "nonzero", "equal", "bincount", "_unique2")
         return operator(*args, **(kwargs or {}))
 
     def profile(self, frame, event, function):
@@ -78,18 +79,28 @@ class _Counter(TorchDispatchMode):
 
 
 def device_work(device):
-    yield "| forward pass, `check=False` | most steps | operator calls | reads on the host |\n|---|--:|--:|--:|"
+    yield "| torch back end, `check=False` | operator calls | reads on the host |\n|---|--:|--:|"
     points, poincare = gaussian((1024, 256, 16), device), geoopt.PoincareBall().to(device)
-    roots = gaussian((16, 32, 8, 16), device)
-    for name, inputs, options in [
-        ("Euclidean (1024, 256, 16)", (points,), {"solver": Exact(backend="torch")}),
-        ("Poincaré, the same", (poincare.expmap0(points / 4), poincare), {"solver": Exact(backend="torch")}),
-        ("Poincaré, `Geodesic(100)`", (poincare.expmap0(points / 4), poincare), {"solver": Geodesic(100)}),
-        ("Euclidean (64, 256, 16), `nu=0.1`", (points[:64],), {"nu": 0.1}),
-        ("SPD (16, 32, 8, 8)", (roots @ roots.mT, geoopt.SymmetricPositiveDefinite()), {}),
-    ]:
+    curved, roots = poincare.expmap0(points / 4), gaussian((16, 32, 8, 16), device)
+    matrices = roots @ roots.mT
+    embeddings = poincare.expmap0(gaussian((512, 32), device).float() / 32**0.5).requires_grad_()
+    labels = torch.randint(10, (512,), generator=torch.Generator().manual_seed(0)).to(device)
+    exact = Exact(backend="torch")
+    solve = functools.partial(enclosing_ball, solver=exact, check=False)
+
+    def step(nu):
+        nn.RadiusLoss(poincare, nu=nu, solver=exact)(embeddings, labels).backward()
+
+    for name, call in {
+        "Euclidean (1024, 256, 16)": lambda: solve(points),
+        "Poincaré, the same": lambda: solve(curved, poincare),
+        "Poincaré, `Geodesic(100)`": lambda: solve(curved, poincare, solver=Geodesic(100, backend="torch")),
+        "SPD (16, 32, 8, 8)": lambda: solve(matrices, geoopt.SymmetricPositiveDefinite()),
+        "`RadiusLoss` and backward, Poincaré, 512 × 32, 10 labels": lambda: step(None),
+        "the same, `nu=0.5`": lambda: step(0.5),
+    }.items():
         with _Counter() as counter:
             sys.setprofile(counter.profile)
-            ball = enclosing_ball(*inputs, check=False, **options)
+            call()
             sys.setprofile(None)
-        yield f"| {name} | {int(ball.steps.max())} | {counter.calls:,} | {counter.reads} |"
+        yield f"| {name} | {counter.calls:,} | {counter.reads} |"
