@@ -71,3 +71,15 @@ def test_absent_groups_are_empty():
 def test_bad_groups_are_named(points, index, error, message):
     with pytest.raises(error, match=message):
         grouped_balls(points, index, num_groups=2)
+
+
+def test_a_long_sorted_index_gives_the_padded_batchs_balls_and_gradients():
+    points = randn(50, 100, 3).requires_grad_()
+    flat = torch.cat([randn(7, 3), points.flatten(0, 1)])
+    grouped = grouped_balls(flat, torch.arange(-7, 5000).div(100, rounding_mode="floor"))
+    padded = enclosing_ball(points)
+    found, expected = (
+        (ball.center, ball.radius, *torch.autograd.grad(ball.center.sum(), points)) for ball in (grouped, padded)
+    )
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(grouped.weights, torch.nn.functional.pad(padded.weights.flatten(), (7, 0)))

@@ -12,6 +12,9 @@ from torchmeb.ball import Ball
 from torchmeb.solvers.backend import Gradients, Solved
 from torchmeb.solvers.problem import Batch
 
+LONG_INDEX = 4096
+"""From here on, it pays to look whether an index is sorted already. Sorting it costs as much as the solve."""
+
 
 class Grouping:
     """The order that sorts a `(rows, N)` index of `count` groups in each row. Only `vmap` makes several rows."""
@@ -23,7 +26,10 @@ class Grouping:
         if len(index) != 1:
             rows = torch.arange(len(index), device=index.device).unsqueeze(-1)
             labels = torch.where(index < 0, -1, index + count * rows)
-        self.labels, self.order = labels.flatten().sort(stable=True)
+        self.labels = labels.flatten()
+        self.order: Tensor | None = None
+        if not _is_known_sorted(self.labels):
+            self.labels, self.order = self.labels.sort(stable=True)
 
     def batch(self, points: Tensor, radii: Tensor | None, parameters: Sequence[Tensor]) -> Batch:
         firsts = torch.arange(len(self.index) * self.count + 1, device=points.device)
@@ -58,13 +64,22 @@ class Grouping:
         return gradients._replace(points=self._unsorted(gradients.points), radii=self._unsorted(gradients.radii))
 
     def _sorted(self, values: Any) -> Any:
-        return None if values is None else values.flatten(0, 1).index_select(0, self.order)[None]
+        if values is None:
+            return None
+        flat = values.flatten(0, 1)
+        return (flat if self.order is None else flat.index_select(0, self.order))[None]
 
     def _unsorted(self, values: Any) -> Any:
         if values is None:
             return None
         flat = values[0]
-        return torch.unflatten(torch.empty_like(flat).index_copy_(0, self.order, flat), 0, self.index.shape)
+        if self.order is not None:
+            flat = torch.empty_like(flat).index_copy_(0, self.order, flat)
+        return torch.unflatten(flat, 0, self.index.shape)
+
+
+def _is_known_sorted(labels: Tensor) -> bool:
+    return labels.is_cpu and len(labels) >= LONG_INDEX and bool((labels[1:] >= labels[:-1]).all())
 
 
 def require_group_numbers(index: Tensor, count: int) -> None:
