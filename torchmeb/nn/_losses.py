@@ -296,6 +296,6 @@ def _rows(values: Tensor, places: Tensor) -> Tensor:
 
 
 def _checked_margin(margin: float) -> float:
-    if not math.isfinite(margin):
+    if not math.isfinite(margin.detach() if isinstance(margin, Tensor) else margin):
         raise ValueError(f"margin must be finite, not {margin}.")
     return margin

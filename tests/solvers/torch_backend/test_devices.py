@@ -13,7 +13,12 @@ from torchmeb.solvers.problem import Batch, Problem
 from torchmeb.solvers.torch import driver
 
 GEODESIC = Geodesic(steps=60, backend="torch")
-VARIANTS = [{"solver": TORCH}, {"solver": GEODESIC}, {"nu": 0.3}, {"radii": randn(3, 20).abs() / 9}]
+VARIANTS = [
+    {"solver": TORCH},
+    {"solver": GEODESIC},
+    {"solver": TORCH, "nu": 0.3},
+    {"solver": TORCH, "radii": randn(3, 20).abs() / 9},
+]
 every_variant = pytest.mark.parametrize("options", VARIANTS, ids=["exact", "geodesic", "nu", "radii"])
 
 
@@ -95,7 +100,7 @@ def test_the_work_does_not_loop_over_sets_or_pairs():
         assert log.synchronisations <= 8 + ball.steps.max() / 2
         return log.calls
 
-    assert log_of(2) == log_of(64)
+    assert log_of(2) == log_of(8) >= log_of(64)  # a large batch takes a shorter way to its distances
 
 
 @pytest.mark.parametrize("solver", [Exact(), TORCH], ids=label)
