@@ -31,6 +31,7 @@ nav:
   - Kernels and divergences: kernels-and-divergences.md
   - Spaces that are not manifolds: spaces.md
   - Examples: examples.md
+  - All of WordNet's nouns: wordnet.md
   - The mathematics: mathematics.md
   - Precision and troubleshooting: precision.md
   - Performance: performance.md

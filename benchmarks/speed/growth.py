@@ -71,7 +71,13 @@ class _Counter(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         self.calls += not operator.is_view
-        self.reads += operator.overloadpacket.__name__ in ("_local_scalar_dense", "nonzero", "equal", "bincount", "_unique2")
+        self.reads += operator.overloadpacket.__name__ in (
+            "_local_scalar_dense",
+            "nonzero",
+            "equal",
+            "bincount",
+            "_unique2",
+        )
         return operator(*args, **(kwargs or {}))
 
     def profile(self, frame, event, function):

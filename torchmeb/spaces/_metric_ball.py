@@ -9,7 +9,7 @@ from torchmeb.spaces._space import Point
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MetricBall(Generic[Point]):
-    """One enclosing ball with a proof of its accuracy: `torchmeb.Ball`'s fields, as plain Python values.
+    """One enclosing ball with a bound on its error: `torchmeb.Ball`'s fields, as plain Python values.
 
     Attributes:
         center: A point of the space.
