@@ -47,27 +47,24 @@ def wide_sets(problem: Problem, batch: Batch, ball: Ball) -> Tensor | None:
         return None
     if problem.model == Model.STEREOGRAPHIC and problem.geometry(batch, ball.gap.dtype).hadamard is True:
         return None
-    wide = ball.status == Status.NONCONVEX
-    if problem.solver.tol is None:
-        wide |= _is_loose(problem, batch, ball)
-    index = wide.nonzero().squeeze(-1)
-    return index if len(index) else None
-
-
-def _is_loose(problem: Problem, batch: Batch, ball: Ball) -> Tensor:
     eps = epsilon(ball.gap)
     dtype = problem.working_dtype(batch)
     summation = batch.points.shape[-1] * torch.finfo(dtype).eps
-    allowed = (LOOSE_GAP + LOOSE_ROUNDINGS * eps + summation) * ball.radius
-    loose = (ball.gap > allowed) & (ball.status == Status.OK)
-    if getattr(problem.solver, "max_steps", None) is None:
-        loose |= ball.status == Status.STEP_LIMIT
-    if not loose.any():  # as is usual, and spares building the geometry
-        return loose
-    geometry = problem.geometry(batch, dtype)
-    rounding = geometry.resolution(geometry.encode(ball.center.to(dtype))) * (eps / torch.finfo(dtype).eps)
-    space: Any = unscaled(geometry)[0]
-    return loose & (ball.gap > allowed + LOOSE_ROUNDINGS / 4 * rounding) & (space.curvature > 0)
+    excess = ball.gap.sub(ball.radius, alpha=LOOSE_GAP + LOOSE_ROUNDINGS * eps + summation)
+    if not excess.masked_fill(ball.status != int(Status.OK), 1).amax() > 0:  # as is usual, in few operations
+        return None
+
+    wide = ball.status == Status.NONCONVEX
+    if problem.solver.tol is None:
+        geometry = problem.geometry(batch, dtype)
+        rounding = geometry.resolution(geometry.encode(ball.center.to(dtype))) * (eps / torch.finfo(dtype).eps)
+        finished = ball.status == Status.OK
+        if getattr(problem.solver, "max_steps", None) is None:
+            finished |= ball.status == Status.STEP_LIMIT
+        space: Any = unscaled(geometry)[0]
+        wide |= finished & (excess > LOOSE_ROUNDINGS / 4 * rounding) & (space.curvature > 0)
+    index = wide.nonzero().squeeze(-1)
+    return index if len(index) else None
 
 
 def improved(problem: Problem, batch: Batch, first: Ball, flat_ball: FlatSolver) -> Ball:

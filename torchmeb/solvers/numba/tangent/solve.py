@@ -74,7 +74,7 @@ class Plan:
         self.nu = nu or 0.0
         self.reports_objective = reports_objective
         self.support = min(n, space.width + 1)
-        self.spare = int(8 + 4 * math.sqrt(space.width))  # a Gaussian set's support grows as √d
+        self.spare = int(6 + 3 * math.sqrt(space.width))  # a Gaussian set's support grows as √d
         self.capacity = n if space.curvature > 0 else min(n, int(2 * self.nu * n) + 2 * self.support + 8 * self.spare)
         self.bytes = 8 * (self.capacity * (space.width + 12) + self.support**2 + 9 * n)
 
