@@ -29,7 +29,7 @@ def main(arguments=None):
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--sets", type=int, default=10**6, help="how many constant-curvature sets")
     parser.add_argument("--spd-sets", type=int, default=10**4, help="how many SPD and product sets")
-    triton_sets = 500 if importlib.util.find_spec("triton") else 0
+    triton_sets = 60 if importlib.util.find_spec("triton") else 0  # the interpreter takes seconds for each
     parser.add_argument("--triton-sets", type=int, default=triton_sets, help="how many for Triton's interpreter")
     parser.add_argument("--family", choices=[*PATTERNS, *PLACEMENTS])
     parser.add_argument("--geometry", nargs="+", choices=GEOMETRIES)
