@@ -3,6 +3,7 @@
 import functools
 
 from torchmeb.ball import Ball
+from torchmeb.geometry.recognition import EUCLIDEAN
 from torchmeb.solvers import numba as numba_backend
 from torchmeb.solvers import self_check
 from torchmeb.solvers import torch as torch_backend
@@ -81,7 +82,7 @@ def _search_wide_sets(problem: Problem, batch: Batch, ball: Ball) -> None:
     wide = wide_caps.wide_sets(problem, batch, ball)
     if wide is None:
         return
-    flat = Problem(("euclidean", 0), Exact(backend=problem.solver.backend))
+    flat = Problem(EUCLIDEAN, Exact(backend=problem.solver.backend))
     for part in padded_parts(batch, wide):
         better = wide_caps.improved(problem, part.batch(batch), part.ball(ball), functools.partial(solve, flat))
         part.store_ball(ball, better)

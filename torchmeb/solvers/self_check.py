@@ -16,7 +16,7 @@ from torchmeb._numerics.dtypes import result_dtype
 from torchmeb._numerics.modes import autograd_on
 from torchmeb.ball import Ball, Status
 from torchmeb.geometry.base import Model
-from torchmeb.geometry.recognition import Spec
+from torchmeb.geometry.recognition import EUCLIDEAN, Spec
 from torchmeb.solvers import torch as torch_backend
 from torchmeb.solvers import triton as triton_backend
 from torchmeb.solvers.backend import Solved
@@ -37,7 +37,7 @@ WALK_STEPS = 50
 WALK_AGREEMENT = 0.1
 """Rounding breaks Algorithm 1's ties, after which two right walks part."""
 SPECS: dict[Model, Spec] = {
-    Model.FLAT: ("euclidean", 0),
+    Model.FLAT: EUCLIDEAN,
     Model.STEREOGRAPHIC: ("poincare", 1),
     Model.LORENTZ: ("lorentz", 1),
     Model.SPHERE: ("sphere", 0),
