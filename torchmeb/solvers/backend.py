@@ -1,5 +1,6 @@
 """What a back end offers, and the records that pass between it and `select`."""
 
+from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
@@ -18,6 +19,16 @@ class Solved(NamedTuple):
     status: Tensor
     center_gradient: Tensor | None
     radius_gradient: Tensor | None
+
+    def rearranged(self, per_set: Callable[[Tensor], Tensor], weights: Tensor) -> "Solved":
+        """With new `weights`, which go by point, and `per_set` applied to the fields that go by set."""
+        return Solved(
+            center=per_set(self.center),
+            weights=weights,
+            status=per_set(self.status),
+            center_gradient=None if self.center_gradient is None else per_set(self.center_gradient),
+            radius_gradient=None if self.radius_gradient is None else per_set(self.radius_gradient),
+        )
 
 
 class Gradients(NamedTuple):

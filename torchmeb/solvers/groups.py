@@ -48,11 +48,7 @@ class Grouping:
         return batch
 
     def solved(self, solved: Solved) -> Solved:
-        per_set = {name: value for name, value in solved._asdict().items() if name != "weights"}
-        fields: dict[str, Any] = {
-            name: None if value is None else value.flatten(0, 1) for name, value in per_set.items()
-        }
-        return Solved(**fields, weights=self._sorted(solved.weights))
+        return solved.rearranged(lambda field: field.flatten(0, 1), self._sorted(solved.weights))
 
     def restored_ball(self, ball: Ball) -> Ball:
         """`(rows, count)` balls, with weights in the caller's order."""

@@ -33,9 +33,7 @@ class Part(NamedTuple):
         return Ball(**fields, weights=self._gather(whole.weights) * self.mask)
 
     def solved(self, whole: Solved) -> Solved:
-        per_set = {name: value for name, value in whole._asdict().items() if name != "weights"}
-        fields: dict[str, Any] = {name: None if value is None else value[self.sets] for name, value in per_set.items()}
-        return Solved(**fields, weights=self._gather(whole.weights) * self.mask)
+        return whole.rearranged(lambda field: field[self.sets], self._gather(whole.weights) * self.mask)
 
     def store_ball(self, whole: Ball, own: Ball) -> None:
         for name in vars(whole).keys() - {"weights"}:
