@@ -1,22 +1,18 @@
 """Compares training methods: each gets the settings that validate best, and is then tested on fresh seeds."""
 
-import itertools
+import functools
 import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from settings_search import Choices, Settings, describe, search
 from tqdm import tqdm
 
-Settings = dict[str, Any]
 Scores = dict[str, float]
 
 
-def grid(**choices: Sequence[Any]) -> list[Settings]:
-    return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
-
-
 def compare(
-    methods: dict[str, list[Settings]],
+    methods: dict[str, Choices],
     run: Callable[..., Scores],
     seeds: int,
     tuning_seeds: int = 1,
@@ -29,8 +25,7 @@ def compare(
     """
     if seeds < 2:
         raise SystemExit("A comparison needs at least 2 seeds.")
-    runs = sum(seeds + len(options) * tuning_seeds * (len(options) > 1) for options in methods.values())
-    progress = tqdm(total=runs, unit="run")
+    progress = tqdm(unit="run")
 
     def scores(split: str, settings: Settings, seed_range: range) -> dict[str, list[float]]:
         results = []
@@ -39,22 +34,25 @@ def compare(
             progress.update()
         return {name: [result[name] for result in results] for name in results[0]}
 
-    def validate(settings: Settings) -> float:
-        return statistics.mean(_first(scores("validation", settings, range(seeds, seeds + tuning_seeds))))
+    def validate(choices: Choices, settings: Settings) -> float:
+        score = statistics.mean(_first(scores("validation", settings, range(seeds, seeds + tuning_seeds))))
+        progress.set_postfix_str(f"{100 * score:.1f} with {describe(settings, choices)}")
+        return score
 
-    chosen = {name: max(each, key=validate) if len(each) > 1 else each[0] for name, each in methods.items()}
-    results = {name: scores("test", settings, range(seeds)) for name, settings in chosen.items()}
+    chosen, results = {}, {}
+    for number, (name, choices) in enumerate(methods.items(), start=1):
+        progress.set_description(f"{name} ({number} of {len(methods)})")
+        chosen[name] = search(choices, functools.partial(validate, choices))
+        results[name] = scores("test", chosen[name], range(seeds))
     progress.close()
 
     baseline = _first(results)
     rows = [["method", *baseline, "gain", "settings"]]
     for name, result in results.items():
         gains = [own - base for own, base in zip(_first(result), _first(baseline), strict=True)]
-        gain = "" if result is baseline else _summary(gains, sign="+")
-        varied = [key for key in chosen[name] if any(each[key] != chosen[name][key] for each in methods[name])]
-        settings = ", ".join(f"{key}={chosen[name][key]}" for key in varied)
-        cells = [_summary(values, percent=score not in counts) for score, values in result.items()]
-        rows.append([name, *cells, gain, settings])
+        gain = "" if result is baseline else summarise(gains, style="+.1f")
+        cells = [summarise(each, 1, ".2f") if score in counts else summarise(each) for score, each in result.items()]
+        rows.append([name, *cells, gain, describe(chosen[name], methods[name])])
     print(f"Test scores, with shares in %: mean ± standard error over {seeds} seeds. Gains are paired by seed.\n")
     print_table(rows)
 
@@ -66,11 +64,14 @@ def print_table(rows: list[list[str]]) -> None:
         print("| " + " | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) + " |")
 
 
+def summarise(values: Sequence[float], scale: float = 100, style: str = ".1f") -> str:
+    """Mean ± standard error, or a single value alone. The scale's default makes percentages of shares."""
+    mean = format(scale * statistics.mean(values), style)
+    if len(values) == 1:
+        return mean
+    error = scale * statistics.stdev(values) / len(values) ** 0.5
+    return f"{mean} ± {error:{style.lstrip('+')}}"
+
+
 def _first(mapping: dict[str, Any]) -> Any:
     return next(iter(mapping.values()))
-
-
-def _summary(values: list[float], sign: str = "", percent: bool = True) -> str:
-    mean = statistics.mean(values)
-    error = statistics.stdev(values) / len(values) ** 0.5
-    return f"{100 * mean:{sign}.1f} ± {100 * error:.1f}" if percent else f"{mean:{sign}.2f} ± {error:.2f}"

@@ -12,7 +12,7 @@ import geoopt
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from comparison import Scores, compare, grid
+from comparison import Scores, compare
 from quiet_lightning import quiet_lightning
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
@@ -113,13 +113,13 @@ def main() -> None:
     calibrating = len(Splits.of(labels, 0).calibration)
     alpha = max(arguments.alpha, 1 / calibrating)  # too few matrices cannot promise more
     print(f"{calibrating} matrices calibrate the sets, for a coverage of {1 - alpha:.0%}.")
-    soft = [0.1, 0.3, 0.5, 0.9]
+    soft = [0.1, 0.3, 0.5, 0.7, 0.9]
     methods = {
-        "nearest mean (nu=1)": grid(nu=[1.0], score=["center"]),
-        "hard balls, signed": grid(nu=[None], score=["signed"]),
-        "hard balls, centre": grid(nu=[None], score=["center"]),
-        "soft balls, signed": grid(nu=soft, score=["signed"]),
-        "soft balls, centre": grid(nu=soft, score=["center"]),
+        "nearest mean (nu=1)": {"nu": [1.0], "score": ["center"]},
+        "hard balls, signed": {"nu": [None], "score": ["signed"]},
+        "hard balls, centre": {"nu": [None], "score": ["center"]},
+        "soft balls, signed": {"nu": soft, "score": ["signed"]},
+        "soft balls, centre": {"nu": soft, "score": ["center"]},
     }
     task = functools.partial(run, torch.as_tensor(matrices).double(), labels, alpha)
     compare(methods, task, arguments.seeds, tuning_seeds=2, counts=["set size"])

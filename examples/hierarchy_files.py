@@ -1,5 +1,6 @@
 """Reads a hierarchy, as (child, parent) names, from a WordNet database or from a two-column text file."""
 
+import argparse
 import codecs
 import csv
 import gzip
@@ -19,6 +20,22 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+
+
+def add_source_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        type=Path,
+        nargs="?",
+        default=Path("/usr/share/wordnet"),
+        help="a WordNet database folder, or a text file of child and parent (default: %(default)s)",
+    )
+    parser.add_argument("--encoding", default="utf-8", help="of a text file with no byte-order mark")
+
+
+def read_hierarchy(source: Path, encoding: str, root: str) -> list[Edge]:
+    """All of a text file, or what lies below `root` in a WordNet folder."""
+    return read_edge_list(source, encoding) if source.is_file() else read_wordnet(source, root)
 
 
 def read_wordnet(folder: Path, root: str) -> list[Edge]:

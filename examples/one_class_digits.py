@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable
 
 import torch
-from comparison import Scores, compare, grid
+from comparison import Scores, compare
 from digit_splits import digit_splits
 from sklearn.metrics import roc_auc_score
 from sklearn.svm import OneClassSVM
@@ -36,13 +36,13 @@ def rbf_ball(normal: Tensor, queries: Tensor, gamma: float, nu: float) -> Tensor
     return -kernel(queries) @ kernel_ball(kernel(normal), nu=nu).center
 
 
-def deep_svdd(normal: Tensor, queries: Tensor, steps: int, nu: float | None, solved: bool) -> Tensor:
+def deep_svdd(normal: Tensor, queries: Tensor, steps: int, lr: float, nu: float | None, solved: bool) -> Tensor:
     """Each query's distance from the centre, in the features of an encoder trained on `normal`."""
     # Without biases the encoder cannot map everything to a frozen centre. Against a solved centre it could
     # still shrink to zero, and it is early stopping that prevents that here.
     encoder = nn.Sequential(nn.Linear(64, 128, bias=False), nn.LeakyReLU(0.1), nn.Linear(128, 32, bias=False))
     loss = SVDDLoss(nu=nu, center=None if solved else encoder(normal).mean(0))
-    optimizer = torch.optim.Adam(encoder.parameters(), lr=1e-3, weight_decay=1e-6)
+    optimizer = torch.optim.Adam(encoder.parameters(), lr=lr, weight_decay=1e-6)
     for _ in range(steps):
         optimizer.zero_grad()
         loss(encoder(normal)).backward()
@@ -75,20 +75,21 @@ def run(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--steps", type=int, nargs="+", default=[25, 100, 400], help="lengths of training to try")
+    parser.add_argument(
+        "--steps", type=int, nargs="+", default=[6, 25, 100, 400, 1600], help="lengths of training to try"
+    )
     parser.add_argument("--digits", type=int, nargs="+", choices=range(10), default=list(range(10)))
     arguments = parser.parse_args()
-    steps = arguments.steps
-    rbf = {"gamma": [0.1, 0.3, 1.0], "nu": [0.01, 0.1, 0.5]}
-    deep = {"detect": [deep_svdd]}
+    rbf = {"gamma": [0.03, 0.1, 0.3, 1.0, 3.0], "nu": [0.01, 0.03, 0.1, 0.3, 0.9]}
+    deep = {"detect": [deep_svdd], "steps": sorted(arguments.steps), "lr": [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2]}
     methods = {
-        "nearest neighbour": grid(detect=[nearest_neighbour]),
-        "distance to the mean": grid(detect=[distance_to_mean]),
-        "OneClassSVM": grid(detect=[one_class_svm], **rbf),
-        "kernel_ball": grid(detect=[rbf_ball], **rbf),
-        "Deep SVDD, fixed mean centre": grid(**deep, solved=[False], nu=[1.0, 0.1, None], steps=steps),
-        "solved centre, hard ball": grid(**deep, solved=[True], nu=[None], steps=steps),
-        "solved centre, soft ball": grid(**deep, solved=[True], nu=[1.0, 0.1], steps=steps),
+        "nearest neighbour": {"detect": [nearest_neighbour]},
+        "distance to the mean": {"detect": [distance_to_mean]},
+        "OneClassSVM": {"detect": [one_class_svm], **rbf},
+        "kernel_ball": {"detect": [rbf_ball], **rbf},
+        "Deep SVDD, fixed mean centre": {**deep, "solved": [False], "nu": [None, 0.03, 0.1, 0.3, 1.0]},
+        "solved centre, hard ball": {**deep, "solved": [True], "nu": [None]},
+        "solved centre, soft ball": {**deep, "solved": [True], "nu": [0.03, 0.1, 0.3, 1.0]},
     }
     compare(methods, functools.partial(run, digit_splits(), arguments.digits), arguments.seeds)
 

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable
 
 import torch
-from comparison import Scores, compare, grid
+from comparison import Scores, compare
 from digit_splits import digit_splits
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
@@ -15,10 +15,6 @@ from torchmeb.nn import RadiusLoss
 LABELS_PER_DIGIT = 10
 UNLABELLED_BATCH = 64
 COPIES = 6
-
-
-def add_noise(pixels: Tensor) -> Tensor:
-    return pixels + 0.2 * torch.randn_like(pixels)
 
 
 def nearest_neighbour(pixels: Tensor, labels: Tensor, labelled: Tensor, queries: Tensor) -> Tensor:
@@ -36,17 +32,23 @@ def network(
     labelled: Tensor,
     queries: Tensor,
     steps: int,
+    lr: float,
+    noise: float,
     smoothing: float,
-    decay: float = 1e-3,
+    decay: float,
     class_weight: float = 0.0,
     image_weight: float = 0.0,
     nu: float | None = None,
 ) -> Tensor:
     encoder = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 32))
     model = nn.Sequential(encoder, nn.Linear(32, 10))
-    optimizer = torch.optim.Adam(model.parameters(), lr=0.01, weight_decay=decay)
+    optimizer = torch.optim.Adam(model.parameters(), lr=lr, weight_decay=decay)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
     radius_loss = RadiusLoss(nu=nu)
+
+    def add_noise(images: Tensor) -> Tensor:
+        return images + noise * torch.randn_like(images)
+
     for step in range(steps):
         features = encoder(add_noise(pixels[labelled]))
         loss = nn.functional.cross_entropy(model[1](features), labels[labelled], label_smoothing=smoothing)
@@ -81,16 +83,26 @@ def run(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--steps", type=int, nargs="+", default=[300, 1200], help="lengths of training to try")
+    parser.add_argument(
+        "--steps", type=int, nargs="+", default=[400, 1200, 3600, 10800], help="lengths of training to try"
+    )
     arguments = parser.parse_args()
-    shared = {"classify": [network], "steps": arguments.steps, "smoothing": [0.0, 0.1]}
+    shared = {
+        "classify": [network],
+        "noise": [0.05, 0.1, 0.2, 0.3, 0.4, 0.6],
+        "lr": [0.001, 0.003, 0.01, 0.03, 0.1],
+        "decay": [1e-5, 1e-4, 1e-3, 1e-2, 1e-1],
+        "smoothing": [0.0, 0.1, 0.3, 0.5],
+        "steps": sorted(arguments.steps),
+    }
+    per_image = {"image_weight": [0.25, 1.0, 4.0, 16.0, 64.0], **shared}
     methods = {
-        "cross-entropy": grid(**shared, decay=[0.0, 1e-4, 1e-3, 1e-2]),
-        "nearest neighbour": grid(classify=[nearest_neighbour]),
-        "logistic regression": grid(classify=[logistic_regression], C=[1, 10, 100]),
-        "+ ball of each class": grid(**shared, class_weight=[0.03, 0.1, 0.3]),
-        "+ ball of each image": grid(**shared, image_weight=[1.0, 4.0]),
-        "+ ball of each image, nu=1": grid(**shared, image_weight=[1.0, 4.0], nu=[1.0]),
+        "cross-entropy": shared,
+        "nearest neighbour": {"classify": [nearest_neighbour]},
+        "logistic regression": {"classify": [logistic_regression], "C": [0.1, 1, 10, 100, 1000, 10000]},
+        "+ ball of each class": {"class_weight": [0.003, 0.01, 0.03, 0.1, 0.3], **shared},
+        "+ ball of each image": per_image,
+        "+ ball of each image, nu=1": {**per_image, "nu": [1.0]},
     }
     compare(methods, functools.partial(run, digit_splits()), arguments.seeds, tuning_seeds=3)
 

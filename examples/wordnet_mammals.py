@@ -7,12 +7,11 @@ import graphlib
 import math
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 
 import geoopt
 import torch
-from comparison import Scores, compare, grid
-from hierarchy_files import Edge, read_edge_list, read_wordnet
+from comparison import Scores, compare
+from hierarchy_files import Edge, add_source_arguments, read_hierarchy
 from torch import Tensor
 
 import torchmeb
@@ -60,18 +59,24 @@ class Hierarchy:
         return self.below.clone().fill_diagonal_(False)
 
 
-def distances(first: Tensor, second: Tensor) -> Tensor:
-    """Between all pairs of points in the unit Poincaré ball, by one matrix product."""
-    first_square, second_square = first.square().sum(-1, keepdim=True), second.square().sum(-1)
-    square = (first_square + second_square - 2 * first @ second.T).clamp(min=1e-12)
-    return torch.acosh(1 + 2 * square / ((1 - first_square) * (1 - second_square)))
+def lift(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Two tables for points of the unit Poincaré ball. A row of one dotted with a row of the other is cosh d."""
+    square = points.square().sum(-1, keepdim=True)
+    time, space = (1 + square) / (1 - square), 2 * points / (1 - square)
+    return torch.cat([time, space], -1), torch.cat([time, -space], -1)
+
+
+def exp_distances(coshes: Tensor) -> Tensor:
+    """exp d, from cosh d. The floor keeps the slope finite between a point and itself."""
+    coshes = coshes.clamp(min=1 + 1e-12)
+    return coshes + (coshes.square() - 1).sqrt()
 
 
 def unit_ball() -> geoopt.PoincareBall:
     return geoopt.PoincareBall(torch.tensor(1.0, dtype=torch.float64))
 
 
-def radial_layout(tree: Hierarchy, dim: int, steps: int, reach: float) -> Tensor:
+def radial_layout(tree: Hierarchy, dim: int, reach: float) -> Tensor:
     """No training: each node lies in the middle of its wedge, at a distance that follows its depth."""
     depths = tree.below.sum(1)
     deepest_ancestor = (tree.ancestors * depths).argmax(1).tolist()
@@ -112,13 +117,14 @@ def embed(
 
     for step in range(steps):
         others = torch.randperm(count)[:NEGATIVES]
-        rivals = (-distances(points, points[others])).masked_fill(tree.below[:, others], -1e9).logsumexp(1)
-        to_ancestor = torchmeb.distance(points[child], points[ancestor], manifold)
-        loss = torch.nn.functional.softplus(to_ancestor + rivals[child]).mean()
+        lifted, mirrored = lift(points)
+        rivals = exp_distances(lifted @ mirrored[others].T).reciprocal().masked_fill(tree.below[:, others], 0).sum(1)
+        to_ancestor = exp_distances((lifted.index_select(0, child) * mirrored.index_select(0, ancestor)).sum(1))
+        loss = (to_ancestor * rivals[child]).log1p().mean()  # the cross-entropy of a softmax over −d
         if radius and step < until * steps:
-            loss = loss + radius * radius_loss(points[member], subtree)
+            loss = loss + radius * radius_loss(points.index_select(0, member), subtree)
         if containment and step >= since * steps:
-            loss = loss + containment * containment_loss(points[member], subtree, tree.nested)
+            loss = loss + containment * containment_loss(points.index_select(0, member), subtree, tree.nested)
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
@@ -128,7 +134,8 @@ def embed(
 
 def average_precisions(points: Tensor, tree: Hierarchy) -> Tensor:
     """For each node but the roots, how well distance ranks its ancestors before the other nodes."""
-    order = distances(points, points).fill_diagonal_(torch.inf).argsort(1)
+    lifted, mirrored = lift(points)
+    order = (lifted @ mirrored.T).fill_diagonal_(torch.inf).argsort(1)
     hits = tree.ancestors.gather(1, order).double()
     hits = hits[hits.any(1)]
     return (hits * hits.cumsum(1) / torch.arange(1, len(points) + 1)).sum(1) / hits.sum(1)
@@ -139,18 +146,16 @@ def containment_scores(points: Tensor, tree: Hierarchy) -> Scores:
     protrusions = ContainmentLoss(manifold, reduction="none")(points[member], subtree, tree.nested)
     roots, index = subtree.unique(return_inverse=True)
     balls, own = torchmeb.grouped_balls(points[member], index, manifold), tree.below[:, roots]
-    inside = own | (distances(points, balls.center) <= balls.radius)
+    inside = own | (lift(points)[0] @ lift(balls.center)[1].T <= balls.radius.cosh())
     return {
         "nested": (protrusions < 1e-6).double().mean().item(),
         "purity": (own.sum(0) / inside.sum(0)).mean().item(),
     }
 
 
-def run(
-    tree: Hierarchy, dim: int, steps: int, split: str, seed: int, method: Callable[..., Tensor], **settings
-) -> Scores:
+def run(tree: Hierarchy, dim: int, split: str, seed: int, method: Callable[..., Tensor], **settings) -> Scores:
     torch.manual_seed(seed)
-    points = method(tree, dim, steps, **settings)
+    points = method(tree, dim, **settings)
     # Reconstruction trains on every edge. A quarter of the nodes choose the settings, and the rest report.
     precisions = average_precisions(points, tree)
     validation = torch.randperm(len(precisions), generator=torch.Generator().manual_seed(0)) % 4 == 0
@@ -160,38 +165,34 @@ def run(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "source",
-        type=Path,
-        nargs="?",
-        default=Path("/usr/share/wordnet"),
-        help="a WordNet database folder, or a text file of child and parent (default: %(default)s)",
-    )
+    add_source_arguments(parser)
     parser.add_argument("--root", default="mammal", help="the WordNet noun at the top")
-    parser.add_argument("--encoding", default="utf-8", help="of a text file with no byte-order mark")
     parser.add_argument("--dim", type=int, default=2)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--steps", type=int, default=1600)
+    parser.add_argument("--steps", type=int, default=1600, help="the length of training that tuning starts from")
     arguments = parser.parse_args()
+    if min(arguments.dim, arguments.steps) < 2:
+        parser.error("--dim and --steps must be at least 2.")
     try:
-        if arguments.source.is_file():
-            edges = read_edge_list(arguments.source, arguments.encoding)
-        else:
-            edges = read_wordnet(arguments.source, arguments.root)
-        tree = Hierarchy.from_edges(edges)
+        tree = Hierarchy.from_edges(read_hierarchy(arguments.source, arguments.encoding, arguments.root))
     except (ValueError, LookupError, OSError) as error:
         parser.error(str(error))
     print(f"{len(tree.below)} nodes, {tree.ancestors.sum()} pairs of node and ancestor")
-    trained = {"method": [embed], "lr": [0.2, 0.4, 0.8]}
-    shrunk = {**trained, "radius": [0.1, 0.3], "until": [0.3, 1.0]}
-    methods = {
-        "ranking loss": grid(method=[embed], lr=[0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.8, 1.2]),
-        "radial layout, untrained": grid(method=[radial_layout], reach=[4, 8, 12, 16]),
-        "+ spread about the mean (nu=1)": grid(**shrunk, nu=[1.0]),
-        "+ RadiusLoss": grid(**shrunk),
-        "+ RadiusLoss, ContainmentLoss": grid(**shrunk, containment=[0.3], since=[0.0, 0.6]),
+    trained = {
+        "method": [embed],
+        "lr": [0.025, 0.05, 0.1, 0.2, 0.4, 0.8],
+        "steps": [round(factor * arguments.steps) for factor in (0.5, 1, 2, 4)],
     }
-    compare(methods, functools.partial(run, tree, arguments.dim, arguments.steps), arguments.seeds)
+    shrunk = {"radius": [0.01, 0.03, 0.1, 0.3, 1.0], "until": [0.03, 0.1, 0.3, 0.6, 1.0], **trained}
+    methods = {
+        "ranking loss": trained,
+        "radial layout, untrained": {"method": [radial_layout], "reach": [8, 12, 16, 20, 24, 28, 32]},
+        "radial layout, reach 4": {"method": [radial_layout], "reach": [4]},  # a rival in purity, not in mAP
+        "+ spread about the mean (nu=1)": {**shrunk, "nu": [1.0]},
+        "+ RadiusLoss": shrunk,
+        "+ RadiusLoss, ContainmentLoss": {"since": [0.0, 0.3, 0.6, 0.8, 0.9], **shrunk, "containment": [0.3]},
+    }
+    compare(methods, functools.partial(run, tree, arguments.dim), arguments.seeds, tuning_seeds=2)
 
 
 if __name__ == "__main__":

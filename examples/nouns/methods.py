@@ -13,7 +13,7 @@ from nouns.taxonomy import Taxonomy
 
 TESTED_SHARE = 1 / 40  # at each step, this share of the nodes is tested against every ball
 RANKED_SHARE = 1 / 8  # and this share ranks its ancestors against the negatives
-NEGATIVES = 200
+NEGATIVES = 32  # for each of those nodes
 FEWEST_NODES = 128  # so that a small hierarchy gets a useful sample
 MOST_PAIRS = 60_000  # bounds the cost of the first steps, when the balls hold many strangers
 REACH = 4  # in temperatures: a stranger farther outside a ball adds next to nothing to the loss
@@ -47,26 +47,45 @@ class Embedding(pl.LightningModule):
 
 
 class Ranking(Embedding):
-    """Each node should be nearer to its ancestors than to a sample of the other nodes."""
+    """Each node should be nearer to its ancestors than to the other nodes: a softmax over all of them, sampled.
+
+    Uniform negatives would seldom include the few near relatives that decide a rank. So a node draws its negatives
+    by how near they stand to it in depth-first order, and weighs each by the inverse of its chance.
+    """
 
     label = "ranking loss"
 
+    def __init__(self, tree: Taxonomy, dim: int, temperature: float, **settings: float) -> None:
+        super().__init__(tree, dim, **settings)
+        self.temperature = temperature
+        self.order = tree.depth_first_order()
+        shifts = torch.arange(len(tree), dtype=torch.float64)
+        chances = (1 / torch.minimum(shifts, len(tree) - shifts)).where(shifts > 0, 0)
+        self.shift_chances = chances / chances.sum()
+
     def training_step(self, _: Tensor) -> Tensor:
         points = self.layout()
-        nodes = _sample(len(points), RANKED_SHARE)
-        negatives = torch.randperm(len(points))[:NEGATIVES]
+        places = _sample(len(points), RANKED_SHARE)
+        shifts = self.shift_chances.multinomial(len(places) * NEGATIVES, replacement=True).view(-1, NEGATIVES)
+        nodes = self.order[places]
+        negatives = self.order[(places[:, None] + shifts) % len(points)]
         above = self.tree.above[nodes]
-        # A node and its ancestors are no negatives for it. The last column takes those that were not drawn.
-        column = torch.full((len(points),), len(negatives)).index_copy_(0, negatives, torch.arange(len(negatives)))
-        related = torch.zeros(len(nodes), len(negatives) + 1, dtype=torch.bool)
-        related.scatter_(1, column[torch.column_stack([above, nodes])], True)
         lifted = lift(points[nodes])
-        rivals = _closeness(lifted @ mirror(points[negatives]).T).masked_fill(related[:, :-1], 0).sum(1)
+        mirrored = mirror(points)
+
+        # The sum of exp(−d / temperature) over each node's unrelated nodes, as a logarithm.
+        coshes = (mirrored.index_select(0, negatives.flatten()).unflatten(0, shifts.shape) @ lifted[..., None])[..., 0]
+        logits = self._logits(coshes) - (NEGATIVES * self.shift_chances[shifts]).log()
+        is_ancestor = (negatives[..., None] == above[:, None]).any(-1)
+        rivals = logits.masked_fill(is_ancestor, torch.finfo(logits.dtype).min).logsumexp(1)
 
         is_padding = (above == 0) & (torch.arange(above.shape[1]) > 0)
         row, place = ((above != nodes[:, None]) & ~is_padding).nonzero().T
-        coshes = (lifted.index_select(0, row) * mirror(points).index_select(0, above[row, place])).sum(1)
-        return (rivals[row] / _closeness(coshes)).log1p().mean()
+        coshes = (lifted.index_select(0, row) * mirrored.index_select(0, above[row, place])).sum(1)
+        return nn.functional.softplus(rivals[row] - self._logits(coshes)).mean()
+
+    def _logits(self, coshes: Tensor) -> Tensor:
+        return -coshes.clamp(min=1 + TINY).acosh() / self.temperature
 
 
 class CentroidBalls(Embedding):
@@ -146,9 +165,3 @@ class LearnedBalls(CentroidBalls):
 
 def _sample(count: int, share: float) -> Tensor:
     return torch.randperm(count)[: max(FEWEST_NODES, round(share * count))]
-
-
-def _closeness(coshes: Tensor) -> Tensor:
-    """exp(−d), from cosh d."""
-    coshes = coshes.clamp(min=1 + TINY)
-    return 1 / (coshes + (coshes.square() - 1).sqrt())

@@ -6,6 +6,7 @@ import graphlib
 import itertools
 from collections import Counter
 
+import numpy as np
 import torch
 from hierarchy_files import Edge
 from torch import Tensor
@@ -65,6 +66,10 @@ class Taxonomy:
     def sizes(self) -> Tensor:
         """How many members each concept has."""
         return self.concept.bincount()
+
+    def depth_first_order(self) -> Tensor:
+        """The nodes, each concept before its members. A node with several parents stands in one of their runs."""
+        return torch.from_numpy(np.lexsort(self.above.numpy().T[::-1]))
 
     def within(self, name: str) -> Tensor:
         """Which nodes are members of the concept `name`."""

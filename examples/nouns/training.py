@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pytorch_lightning as pl
 import torch
-from comparison import Settings
+from settings_search import Settings
 from torch import Tensor
 from tqdm import tqdm
 

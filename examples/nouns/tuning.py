@@ -1,7 +1,8 @@
-"""Chooses each method's settings on one subtree, from grids of the same size."""
+"""Chooses each method's settings on one subtree, by the same search."""
 
 import torch
-from comparison import Settings, grid, print_table
+from comparison import print_table
+from settings_search import Choices, Settings, describe, search
 from tqdm import tqdm
 
 from nouns.methods import CentroidBalls, Embedding, ExactBalls, LearnedBalls, Ranking
@@ -9,13 +10,18 @@ from nouns.scores import precision
 from nouns.taxonomy import Taxonomy
 from nouns.training import train_and_score
 
-BALL_GRID = grid(lr=[0.05, 0.15], temperature=[0.05, 0.2], spread=[0.3, 2.0], shrink=[0.3])
-GRIDS = {
-    Embedding: grid(spread=[0.1, 1.0], shrink=[0.3, 0.5, 0.7, 1.0]),
-    Ranking: grid(lr=[0.1, 0.25], spread=[0.1, 0.5], shrink=[0.0, 0.3]),
-    CentroidBalls: BALL_GRID,
-    LearnedBalls: grid(lr=[0.05, 0.15], temperature=[0.05, 0.2], cover=[10.0, 25.0], spread=[1.0], shrink=[0.3]),
-    ExactBalls: BALL_GRID,
+LAYOUT = {"spread": [0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0], "shrink": [0.0, 0.15, 0.3, 0.5, 0.7]}
+TRAINED = {
+    "lr": [0.02, 0.04, 0.08, 0.15, 0.3, 0.6, 1.2],
+    "temperature": [0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6],
+    **LAYOUT,
+}
+CHOICES: dict[type[Embedding], Choices] = {
+    Embedding: LAYOUT,
+    Ranking: TRAINED,
+    CentroidBalls: TRAINED,
+    LearnedBalls: {"cover": [3.0, 6.0, 12.0, 25.0, 50.0, 100.0, 200.0], **TRAINED},
+    ExactBalls: TRAINED,
 }
 
 
@@ -30,21 +36,16 @@ def tuning_score(method: type[Embedding], settings: Settings, tree: Taxonomy, di
 
 
 def tune(method: type[Embedding], tree: Taxonomy, dim: int, steps: int) -> Settings:
-    """Prints the score of each setting, and returns the best."""
-    options = GRIDS[method]
-    scores = [tuning_score(method, settings, tree, dim, steps) for settings in options]
-    rows = [[str(settings), f"{100 * score:.1f}"] for settings, score in zip(options, scores, strict=True)]
-    print_table([[method.label, "score"], *rows])
-    print(flush=True)
-    return options[scores.index(max(scores))]
+    """Prints the score of each setting that it tries, and returns the chosen one."""
+    choices = CHOICES[method]
+    rows = [[method.label, "score"]]
 
+    def score(settings: Settings) -> float:
+        value = tuning_score(method, settings, tree, dim, steps)
+        rows.append([describe(settings, choices), f"{100 * value:.2f}"])
+        return value
 
-def print_convergence(chosen: dict[type[Embedding], Settings], tree: Taxonomy, dim: int, steps: int) -> None:
-    """What twice the steps would add to each trained method's score."""
-    lengths = [steps, 2 * steps]
-    rows = [["method", *(f"{length} steps" for length in lengths)]]
-    for method, settings in chosen.items():
-        if method is not Embedding:
-            scores = [tuning_score(method, settings, tree, dim, length) for length in lengths]
-            rows.append([method.label, *(f"{100 * score:.1f}" for score in scores)])
+    chosen = search(choices, score)
     print_table(rows)
+    print(f"Chosen: {describe(chosen, choices)}\n", flush=True)
+    return chosen

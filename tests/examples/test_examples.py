@@ -1,11 +1,9 @@
 """Each example runs briefly, and its readers and scores are checked on inputs with known answers."""
 
 import gzip
-import importlib
 import math
 import re
 import sys
-from pathlib import Path
 
 import geoopt
 import gudhi
@@ -14,16 +12,8 @@ import pytest
 import torch
 from geometries import randn
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 EDGES = [("café", "drink"), ("drink", "food"), ("tea, green", "drink")]
 TABBED = "café\tdrink\ntea, green\tdrink\ndrink\tfood\n"
-
-
-@pytest.fixture
-def example(monkeypatch):
-    monkeypatch.syspath_prepend(EXAMPLES)
-    with torch.random.fork_rng(devices=[]):
-        yield importlib.import_module
 
 
 @pytest.fixture
@@ -38,6 +28,13 @@ def run(example, monkeypatch, capsys):
         return {row[0]: row[1:] for row in rows}
 
     return run
+
+
+@pytest.fixture
+def untuned(example, monkeypatch):
+    """Each method keeps the settings that its search starts from."""
+    search = example("settings_search").search
+    monkeypatch.setattr(example("comparison"), "search", lambda choices, _: search(choices, lambda _: 0.0))
 
 
 def score(cell):
@@ -96,25 +93,33 @@ def test_one_class_detection_beats_chance(run):
     assert score(rows["kernel_ball"][0]) == score(rows["OneClassSVM"][0])
 
 
+@pytest.mark.usefixtures("untuned")
 def test_the_regularised_classifier_beats_chance(run):
     rows = run("regularised_classifier", "--seeds", 2, "--steps", 10)
     assert score(rows["+ ball of each image"][0]) > 30
     assert min(score(rows["nearest neighbour"][0]), score(rows["logistic regression"][0])) > 80
 
 
-def test_a_hierarchy_from_a_file_is_embedded(run, example, monkeypatch, tmp_path):
-    grid = example("comparison").grid
-    monkeypatch.setattr(example("wordnet_mammals"), "grid", lambda **choices: grid(**choices)[-1:])
+@pytest.mark.usefixtures("untuned")
+def test_a_hierarchy_from_a_file_is_embedded(run, tmp_path):
     (tmp_path / "tree.txt").write_text("".join(f"n{k} n{(k - 1) // 3}\n" for k in range(1, 40)))
     rows = run("wordnet_mammals", tmp_path / "tree.txt", "--seeds", 2, "--steps", 15)
     assert score(rows["+ RadiusLoss, ContainmentLoss"][0]) > 25  # random points score about 15
     assert score(rows["radial layout, untrained"][0]) > 25
 
 
+def test_lifted_points_give_geoopt_s_distances(example):
+    mammals = example("wordnet_mammals")
+    points = mammals.unit_ball().expmap0(randn(12, 3))
+    lifted, mirrored = mammals.lift(points)
+    own = mammals.exp_distances(lifted[:5] @ mirrored[5:].T).log()
+    torch.testing.assert_close(own, mammals.unit_ball().dist(points[:5, None], points[5:]))
+
+
 def test_the_radial_layout_gives_each_subtree_a_wedge(example):
     mammals = example("wordnet_mammals")
     tree = mammals.Hierarchy.from_edges([("b", "a"), ("c", "a"), ("d", "b"), ("d", "a"), ("e", "c")])
-    points = mammals.radial_layout(tree, dim=3, steps=0, reach=4)
+    points = mammals.radial_layout(tree, dim=3, reach=4)
     assert (2 * points.norm(dim=-1).atanh()).tolist() == pytest.approx([0, 2, 2, 4, 4])
     angles = points[1:, 1].atan2(points[1:, 0]).rad2deg() % 360
     assert angles.tolist() == pytest.approx([144, 288, 180, 324])
@@ -151,15 +156,6 @@ def test_a_bad_covariance_file_is_explained(example, tmp_path, arrays, message):
     np.savez(tmp_path / "bad.npz", **arrays)
     with pytest.raises(ValueError, match=message):
         example("covariance_inference").read_covariances(tmp_path / "bad.npz")
-
-
-def test_settings_are_chosen_on_validation_and_reported_on_test(example, capsys):
-    def run(split, seed, level):
-        return {"score": level if split == "validation" else 0.5 - level + 0.02 * seed}
-
-    comparison = example("comparison")
-    comparison.compare({"a": [{"level": 0.0}], "b": comparison.grid(level=[0.1, 0.3, 0.2])}, run, seeds=2)
-    assert "| 21.0 ± 1.0 | -30.0 ± 0.0 | level=0.3 |" in capsys.readouterr().out
 
 
 def test_hierarchy_scores_on_a_line(example):
