@@ -28,10 +28,10 @@ METHODS = {
 }
 # What --tune chooses, with the other arguments at their defaults.
 SETTINGS: dict[str, Settings] = {
-    "untrained": {"spread": 0.1, "shrink": 0.5},
-    "ranking": {"lr": 0.25, "temperature": 0.4, "spread": 0.5, "shrink": 0.3},
-    "centroid": {"lr": 0.15, "temperature": 0.2, "spread": 0.3, "shrink": 0.3},
-    "learned": {"lr": 0.05, "temperature": 0.05, "cover": 25.0, "spread": 1.0, "shrink": 0.3},
+    "untrained": {"spread": 0.3, "shrink": 0.5},
+    "ranking": {"lr": 0.3, "temperature": 0.4, "spread": 0.1, "shrink": 0.3},
+    "centroid": {"lr": 0.08, "temperature": 0.1, "spread": 0.3, "shrink": 0.3},
+    "learned": {"cover": 12.0, "lr": 0.08, "temperature": 0.1, "spread": 0.03, "shrink": 0.3},
     "exact": {"lr": 0.15, "temperature": 0.2, "spread": 0.3, "shrink": 0.3},
 }
 
