@@ -169,7 +169,7 @@ def main() -> None:
     parser.add_argument("--root", default="mammal", help="the WordNet noun at the top")
     parser.add_argument("--dim", type=int, default=2)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--steps", type=int, default=1600, help="the length of training that tuning starts from")
+    parser.add_argument("--steps", type=int, default=6400)
     arguments = parser.parse_args()
     if min(arguments.dim, arguments.steps) < 2:
         parser.error("--dim and --steps must be at least 2.")
@@ -178,21 +178,19 @@ def main() -> None:
     except (ValueError, LookupError, OSError) as error:
         parser.error(str(error))
     print(f"{len(tree.below)} nodes, {tree.ancestors.sum()} pairs of node and ancestor")
-    trained = {
-        "method": [embed],
-        "lr": [0.025, 0.05, 0.1, 0.2, 0.4, 0.8],
-        "steps": [round(factor * arguments.steps) for factor in (0.5, 1, 2, 4)],
-    }
+    # The steps are not tuned: more of them help only at a lower rate, and the search moves one setting at a time.
+    trained = {"method": [embed], "steps": [arguments.steps], "lr": [0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2, 0.4]}
     shrunk = {"radius": [0.01, 0.03, 0.1, 0.3, 1.0], "until": [0.03, 0.1, 0.3, 0.6, 1.0], **trained}
     methods = {
         "ranking loss": trained,
+        "ranking loss, twice the steps": {**trained, "steps": [2 * arguments.steps]},
         "radial layout, untrained": {"method": [radial_layout], "reach": [8, 12, 16, 20, 24, 28, 32]},
         "radial layout, reach 4": {"method": [radial_layout], "reach": [4]},  # a rival in purity, not in mAP
         "+ spread about the mean (nu=1)": {**shrunk, "nu": [1.0]},
         "+ RadiusLoss": shrunk,
         "+ RadiusLoss, ContainmentLoss": {"since": [0.0, 0.3, 0.6, 0.8, 0.9], **shrunk, "containment": [0.3]},
     }
-    compare(methods, functools.partial(run, tree, arguments.dim), arguments.seeds, tuning_seeds=2)
+    compare(methods, functools.partial(run, tree, arguments.dim), arguments.seeds)
 
 
 if __name__ == "__main__":
