@@ -5,6 +5,7 @@ With no file, each of scikit-learn's digits becomes the covariance of its pixels
 
 import argparse
 import functools
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,21 +62,26 @@ def read_covariances(path: Path) -> tuple[np.ndarray, np.ndarray]:
     try:
         with np.load(path) as arrays:
             matrices, labels = arrays["covariances"], arrays["labels"]
-    except (OSError, KeyError, ValueError, TypeError, EOFError) as error:
+    except (OSError, KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} must be {wanted}: {error}") from None
     if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2] or labels.shape != matrices.shape[:1]:
         raise ValueError(f"{path} must be {wanted}, but they are {matrices.shape} and {labels.shape}.")
+    if not np.can_cast(matrices.dtype, np.complex128):
+        raise ValueError(f"{path}: the covariances must be numbers of at most double precision, not {matrices.dtype}.")
+    if np.issubdtype(labels.dtype, np.floating) and np.isnan(labels).any():
+        raise ValueError(f"{path}: label {np.isnan(labels).argmax()} is NaN. Leave out the matrices that have none.")
     counts = np.unique(labels, return_counts=True)[1]
     if len(counts) < 2 or counts.min() < 8:
         raise ValueError(f"{path} needs two or more labels with at least 8 matrices each, to split them.")
-    points = torch.as_tensor(matrices)
+    # Checked before they are widened, or the rounding error of a singular matrix could pass for an eigenvalue.
+    points = torch.as_tensor(matrices.astype(np.result_type(matrices, np.float32)))
     invalid = torchmeb.distance(points, points, geoopt.SymmetricPositiveDefinite()).isnan().nonzero()
     if len(invalid):
         raise ValueError(
             f"{path}: matrix {int(invalid[0])} is not symmetric positive definite. "
             "If it is singular, add a small multiple of the identity."
         )
-    return matrices, labels
+    return matrices.astype(np.result_type(matrices, np.float64)), labels
 
 
 def run(matrices: Tensor, labels: Tensor, alpha: float, split: str, seed: int, nu: float | None, score: str) -> Scores:
@@ -121,7 +127,7 @@ def main() -> None:
         "soft balls, signed": {"nu": soft, "score": ["signed"]},
         "soft balls, centre": {"nu": soft, "score": ["center"]},
     }
-    task = functools.partial(run, torch.as_tensor(matrices).double(), labels, alpha)
+    task = functools.partial(run, torch.as_tensor(matrices), labels, alpha)
     compare(methods, task, arguments.seeds, tuning_seeds=2, counts=["set size"])
 
 

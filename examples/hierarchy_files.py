@@ -10,6 +10,7 @@ import zlib
 from pathlib import Path
 
 Edge = tuple[str, str]
+Records = dict[str, list[str]]  # the fields of each line of a WordNet file, by the first of them
 
 GZIP_MARK = b"\x1f\x8b"
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -35,15 +36,26 @@ def add_source_arguments(parser: argparse.ArgumentParser) -> None:
 
 def read_hierarchy(source: Path, encoding: str, root: str) -> list[Edge]:
     """All of a text file, or what lies below `root` in a WordNet folder."""
-    return read_edge_list(source, encoding) if source.is_file() else read_wordnet(source, root)
+    return read_edge_list(source, encoding) if source.is_file() else read_wordnet(source, root, encoding)
 
 
-def read_wordnet(folder: Path, root: str) -> list[Edge]:
+def read_wordnet(folder: Path, root: str, encoding: str = "utf-8") -> list[Edge]:
     """The hyponyms and instances below the first sense of the noun `root`."""
-    senses = {fields[0]: fields[-int(fields[2]) :] for fields in _wordnet_records(folder / "index.noun")}
-    synsets = {fields[0]: fields for fields in _wordnet_records(folder / "data.noun")}
-    if root not in senses:
+    words = _wordnet_records(folder / "index.noun", encoding)
+    synsets = _wordnet_records(folder / "data.noun", encoding)
+    if root not in words:
         raise ValueError(f"WordNet has no noun {root!r}. Write it in lower case, with _ for a space.")
+    try:
+        return _edges_below(root, words, synsets)
+    except (LookupError, ValueError) as error:
+        raise ValueError(
+            f"In {folder}, index.noun and data.noun are damaged or of different versions ({error!r}). "
+            "Install WordNet again."
+        ) from None
+
+
+def _edges_below(root: str, words: Records, synsets: Records) -> list[Edge]:
+    senses = {word: fields[-int(fields[2]) :] for word, fields in words.items()}
 
     def name(offset: str) -> str:
         word = synsets[offset][4].lower()
@@ -52,7 +64,9 @@ def read_wordnet(folder: Path, root: str) -> list[Edge]:
     edges, waiting = set(), [senses[root][0]]
     while waiting:
         parent = waiting.pop()
-        pointers = synsets[parent][5 + 2 * int(synsets[parent][3], 16) :]
+        count, *pointers = synsets[parent][4 + 2 * int(synsets[parent][3], 16) :]
+        if len(pointers) != 4 * int(count):
+            raise ValueError(f"synset {parent} does not have its {int(count)} pointers")
         for symbol, child in zip(pointers[::4], pointers[1::4], strict=True):
             if symbol in ("~", "~i"):
                 edges.add((name(child), name(parent)))
@@ -156,12 +170,13 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [" ".join(field.split()) for field in fields]
 
 
-def _wordnet_records(path: Path) -> list[list[str]]:
+def _wordnet_records(path: Path, encoding: str) -> Records:
     if not path.is_file():
         raise ValueError(
             f"There is no {path}. Install WordNet (on Debian: apt install wordnet-base), "
             "or give the path of its database folder or of your own child-parent file."
         )
     # The licence at the top is indented, and a gloss follows the bar.
-    lines = path.read_text(encoding="utf-8").splitlines()
-    return [line.partition("|")[0].split() for line in lines if line and not line.startswith(" ")]
+    lines = io.StringIO(_decode(path, encoding), newline=None)
+    records = [line.partition("|")[0].split() for line in lines if not line.startswith(" ")]
+    return {fields[0]: fields for fields in records if fields}

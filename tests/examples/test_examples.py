@@ -137,6 +137,22 @@ def test_covariances_from_a_file_are_classified(run, tmp_path):
     assert 0.5 < size == pytest.approx(coverage / 100, abs=0.01)  # no set holds the other class
 
 
+def test_complex_covariances_that_differ_only_in_phase_are_told_apart(run, tmp_path):
+    labels = np.arange(32) % 2
+    matrices = np.eye(2) * np.random.default_rng(0).uniform(1, 1.1, (32, 2, 1))
+    matrices = matrices + (labels - 0.5)[:, None, None] * np.array([[0, 1j], [-1j, 0]])
+    np.savez(tmp_path / "spectra.npz", covariances=matrices.astype(">c8"), labels=labels)
+    rows = run("covariance_inference", tmp_path / "spectra.npz", "--seeds", 2)
+    assert score(rows["hard balls, centre"][0]) == score(rows["nearest mean (nu=1)"][0]) == 100
+
+
+def test_a_covariance_file_that_was_cut_short_is_explained(example, tmp_path):
+    np.savez(tmp_path / "cut.npz", covariances=np.ones((16, 1, 1)), labels=np.arange(16) % 2)
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "cut.npz").read_bytes()[:300])
+    with pytest.raises(ValueError, match="not a zip file"):
+        example("covariance_inference").read_covariances(tmp_path / "cut.npz")
+
+
 def test_the_bundled_covariances_are_definite(example):
     matrices, labels = example("covariance_inference").digit_covariances()
     assert len(matrices) == len(labels)
@@ -150,6 +166,8 @@ def test_the_bundled_covariances_are_definite(example):
         ({"covariances": np.ones((16, 2)), "labels": np.arange(16) % 2}, r"they are \(16, 2\)"),
         ({"covariances": np.ones((4, 1, 1)), "labels": np.arange(4) % 2}, "at least 8"),
         ({"covariances": np.zeros((16, 2, 2)), "labels": np.arange(16) % 2}, "matrix 0 is not"),
+        ({"covariances": np.full((16, 1, 1), "1"), "labels": np.arange(16) % 2}, "must be numbers"),
+        ({"covariances": np.ones((16, 1, 1)), "labels": np.repeat([0, np.nan], 8)}, "label 8 is NaN"),
     ],
 )
 def test_a_bad_covariance_file_is_explained(example, tmp_path, arrays, message):
@@ -192,6 +210,15 @@ def test_wordnet_is_read_through_hyponyms_and_instances(example, tmp_path):
         read(tmp_path, "cat")
     with pytest.raises(ValueError, match="wordnet-base"):
         read(tmp_path / "absent", "mammal")
+
+    text = (tmp_path / "data.noun").read_text()
+    for encoding, named in [("utf-16", "utf-8"), ("cp1252", "cp1252")]:
+        (tmp_path / "data.noun").write_bytes(text.replace("furry", "café").encode(encoding))
+        assert read(tmp_path, "mammal", named) == [("dog.n.02", "mammal.n.01"), ("rex.n.01", "dog.n.02")]
+    for length in (0, 30, 60, len(text) - 45):
+        (tmp_path / "data.noun").write_text(text[:length])
+        with pytest.raises(ValueError, match="damaged or of different versions"):
+            read(tmp_path, "mammal")
 
 
 SAVED_AS = {
