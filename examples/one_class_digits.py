@@ -80,7 +80,7 @@ def main() -> None:
     )
     parser.add_argument("--digits", type=int, nargs="+", choices=range(10), default=list(range(10)))
     arguments = parser.parse_args()
-    rbf = {"gamma": [0.03, 0.1, 0.3, 1.0, 3.0], "nu": [0.01, 0.03, 0.1, 0.3, 0.9]}
+    rbf = {"gamma": [0.03, 0.1, 0.3, 1.0, 3.0, 10.0], "nu": [0.01, 0.03, 0.1, 0.3, 0.9]}
     deep = {"detect": [deep_svdd], "steps": sorted(arguments.steps), "lr": [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2]}
     methods = {
         "nearest neighbour": {"detect": [nearest_neighbour]},
