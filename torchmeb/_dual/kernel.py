@@ -12,7 +12,7 @@ from torchmeb._dual.search import Found
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.tensors import dot, take
 from torchmeb.ball import Ball
-from torchmeb.solvers.gram import solve_gram
+from torchmeb.solvers.select import solve_gram
 from torchmeb.solvers.torch.caps import soft_radius, solver_caps
 from torchmeb.status import Status
 
@@ -63,7 +63,7 @@ _OPERATOR = search.as_operator(
 
 
 def _solve(gram: Tensor, present: Tensor, caps: Tensor | None, noise: Tensor, rank: int) -> Found:
-    weights, capped, steps, status = solve_gram(gram, None if present.all() else present, caps, noise)
+    weights, capped, steps, status = solve_gram(gram, present, caps, noise)
     center = weights.to(gram.dtype).to(weights.dtype)
     distances, error = _squared_distances(gram, present, torch.stack([weights, center], -2))
     exact, from_center = distances.unbind(-2)

@@ -125,3 +125,13 @@ class Solution(NamedTuple):
             for name, value in zip(self._fields, self, strict=True)
         ]
         return Solution(*fields)
+
+
+class GramSolution(NamedTuple):
+    """For points that are known only by their Gram matrix, and so have no centre but their weights."""
+
+    weights: Tensor
+    """In the widest dtype."""
+    capped: Tensor
+    steps: Tensor
+    status: Tensor

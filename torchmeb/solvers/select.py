@@ -14,9 +14,9 @@ from torchmeb.solvers import triton as triton_backend
 from torchmeb.solvers.backend import Attempt, Backend, Gradients, Result, Unavailable
 from torchmeb.solvers.options import Exact
 from torchmeb.solvers.parts import backward_parts, padded_parts, solve_parts
-from torchmeb.solvers.problem import Problem, Solution
+from torchmeb.solvers.problem import GramSolution, Problem, Solution
 from torchmeb.solvers.tables import Pairs
-from torchmeb.solvers.torch import forward, wide_sets
+from torchmeb.solvers.torch import forward, kernel_balls, wide_sets
 from torchmeb.solvers.torch.backward import backward_padded
 
 BACKENDS: dict[str, Backend] = {"numba": numba_backend, "triton": triton_backend, "torch": torch_backend}
@@ -64,6 +64,17 @@ def backward(
     return found
 
 
+def solve_gram(gram: Tensor, present: Tensor, caps: Tensor | None, noise: Tensor) -> GramSolution:
+    """The weights for `(sets, n, n)` Gram matrices, which may be asymmetric or indefinite by rounding.
+
+    `noise` is how wrong each set's entries may be, so scores that differ by less need not be told apart. Each set has
+    a point, and its `caps` are as `solver_caps` gives them. The rows and columns of absent points are zero.
+    """
+    run = functools.partial(numba_backend.solve_gram, gram, present, caps, noise)
+    found = _if_available(numba_backend, run) if gram.is_cpu else None
+    return kernel_balls.solve_gram(gram, present, caps) if found is None else found
+
+
 def has_sorting_kernel(problem: Problem) -> bool:
     """Whether a GPU kernel sorts these points by group, and passes its check on this device."""
     return triton_backend.takes_groups(problem) and _passes(self_check.sorting_fault(problem.points), problem.points)
@@ -83,31 +94,20 @@ def _passes(fault: str | None, points: Tensor) -> bool:
 def _attempt(problem: Problem, run: Callable[[Backend], Attempt[Result]]) -> tuple[Backend, Attempt[Result]]:
     """Run a pass on the chosen back end or, if that cannot start in this process, on the torch back end."""
     backend = _trusted(problem)
-    is_named = problem.solver.backend != "auto"
-    if is_named or backend not in _unavailable:
-        try:
-            return backend, run(backend)
-        except Unavailable as error:
-            if is_named:
-                raise
-            _give_up(backend, error)
-    return torch_backend, run(torch_backend)
+    found = _if_available(backend, lambda: run(backend)) if problem.solver.backend == "auto" else run(backend)
+    return (torch_backend, run(torch_backend)) if found is None else (backend, found)
 
 
-def if_cpu_kernels_start(run: Callable[[], Result]) -> Result | None:
-    """For a CPU kernel that takes no `Problem`. None tells the caller to use tensor operations."""
-    if numba_backend not in _unavailable:
-        try:
-            return run()
-        except Unavailable as error:
-            _give_up(numba_backend, error)
-    return None
-
-
-def _give_up(backend: Backend, error: Unavailable) -> None:
-    message = f"{error} Until then torchmeb uses tensor operations, which give the same balls more slowly."
+def _if_available(backend: Backend, run: Callable[[], Result]) -> Result | None:
+    if backend in _unavailable:
+        return None
+    try:
+        return run()
+    except Unavailable as error:
+        message = f"{error} Until then torchmeb uses tensor operations, which give the same balls more slowly."
     if _unavailable.setdefault(backend, message) is message:  # of several threads, one warns
         warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return None
 
 
 def _trusted(problem: Problem) -> Backend:

@@ -40,12 +40,10 @@ def inner(rows, i):
 from torchmeb.solvers.numba.jit import kernel
 from torchmeb.solvers.numba.parts.inner import inner
 from torchmeb.solvers.numba.threads import advance
-from torchmeb.solvers.numba.views import borrow
 
 
 @kernel
 def outer(rows, queue):
-    rows, queue = borrow((rows, queue))
     total = 0.0
     while advance(queue):
         rows[queue.item, 0] += 1

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmeb.geometry.recognition import GEOMETRIES, factor_names, unscaled_spec
 from torchmeb.solvers.backend import Attempt, Gradients, Unavailable
 from torchmeb.solvers.options import Geodesic
-from torchmeb.solvers.problem import Problem, Solution
+from torchmeb.solvers.problem import GramSolution, Problem, Solution
 
 LARGEST_MATRIX = 96
 """Beyond this size, LAPACK and the torch back end are as fast as the kernels."""
@@ -60,8 +60,8 @@ def backward(
     return _load("backward_pass").backward(problem, solution, grad_center, grad_radius, learnable)
 
 
-def solve_gram(gram: Tensor, present: Tensor, caps: Tensor | None, noise: Tensor) -> tuple[Tensor, ...]:
-    return _load("kernel_balls").solve(gram, present, caps, noise)
+def solve_gram(gram: Tensor, present: Tensor, caps: Tensor | None, noise: Tensor) -> GramSolution:
+    return _load("kernel_balls").solve_gram(gram, present, caps, noise)
 
 
 @functools.cache

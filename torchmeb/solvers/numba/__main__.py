@@ -10,7 +10,6 @@ import tqdm
 
 from torchmeb.geometry.recognition import EUCLIDEAN
 from torchmeb.solvers import select
-from torchmeb.solvers.gram import solve_gram
 from torchmeb.solvers.numba.hard.large_set import LARGE_SET
 from torchmeb.solvers.numba.hard.solve import MATRIX_WIDTH
 from torchmeb.solvers.options import Exact, Geodesic
@@ -39,7 +38,8 @@ def main() -> None:
     torch.set_num_threads(2)  # a large set is shared only where there are threads to share it
     for dtype, name in tqdm.tqdm(jobs, desc="compiling", disable=None):
         if name == KERNEL_BALLS:
-            solve_gram(torch.eye(2, dtype=getattr(torch, dtype))[None], None, None, torch.zeros(1))
+            gram = torch.eye(2, dtype=getattr(torch, dtype))[None]
+            select.solve_gram(gram, torch.ones(1, 2, dtype=torch.bool), None, torch.zeros(1))
             continue
         shape, options = CALLS[name]
         points = torch.randn(1, *shape, dtype=getattr(torch, dtype)).exp()

@@ -11,16 +11,13 @@ where rhs is the centre's gradient. Add the radius's own gradient to β. Then th
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.basis import NOBODY, Basis, basis_workspace
-from torchmeb.solvers.numba.general.certificate import reweigh, weigh
+from torchmeb.solvers.numba.general.certificate import reweigh, set_mean_log
 from torchmeb.solvers.numba.geometry.interface import (
-    PADDING,
     Chart,
-    ChartPlan,
     Derivatives,
     Geometry,
+    chart_workspace,
     differentiate,
     encode,
     exp,
@@ -32,12 +29,13 @@ from torchmeb.solvers.numba.geometry.interface import (
 )
 from torchmeb.solvers.numba.gram import Gram, factor_basis, gram_of_vectors
 from torchmeb.solvers.numba.jit import kernel, stage
-from torchmeb.solvers.numba.kkt import KKTSystem, kkt_workspace, set_residual, solve_kkt
-from torchmeb.solvers.numba.sets import EMPTY, INVALID, Points, focus, is_copy, is_present
+from torchmeb.solvers.numba.kkt import KKTSystem, set_residual, solve_kkt
+from torchmeb.solvers.numba.memory import allocate, table
+from torchmeb.solvers.numba.sets import EMPTY, INVALID, Points, Sets, focus, is_copy, is_present
 from torchmeb.solvers.numba.space import EPS, LARGEST_SQUARE, SMALLEST_SQUARE
 from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import add_multiple, copy, dot
-from torchmeb.solvers.numba.views import Table, Vector, borrow, record
+from torchmeb.solvers.numba.views import Flags, Indices, Table, Vector, record
 
 COARSE_CENTER = 64
 """A float32 centre that rounding has moved by more epsilons of the radius than this is found again in float64."""
@@ -50,7 +48,7 @@ class Incoming:
     """For each set: what was found, and the gradients that have come back."""
 
     centers: Table
-    statuses: Vector
+    statuses: Indices
     grad_centers: Table
     grad_radii: Vector
     has_grad_centers: bool
@@ -68,19 +66,18 @@ class Outgoing:
     caps: Vector
     curvatures: Table
     units: Table
-    finished: Vector
+    finished: Flags
     """These three are for each set."""
-    has_caps: bool
 
 
 @record
-class Workspace:
+class AdjointWorkspace:
     chart: Chart
     basis: Basis
     system: KKTSystem
     directions: Gram
     """e, for the points of the basis."""
-    slots: Vector
+    slots: Indices
     """Their slots in the chart."""
     distances: Vector
     """For every point of the set."""
@@ -97,73 +94,54 @@ class Workspace:
     """√(Σ λd²)."""
 
 
-class Plan:
-    """The sizes of the workspace for sets of up to `n` points, of which up to `capped` are at their cap."""
-
-    def __init__(self, space: Geometry, n: int, capped: int) -> None:
-        self.n = n
-        self.most = min(n, space.width + 2)
-        self.chart = ChartPlan.of(space, n, min(n, capped + 2 * self.most + 4))
-        self.bytes = self.chart.bytes + 8 * (self.most * (self.most + 2 * space.width) + n)
-
-    def workspaces(self) -> tuple[Workspace]:
-        chart = self.chart
-        rhs, adjoint = np.empty((2, chart.width))
-        work = Workspace(
-            chart=chart.workspace(),
-            basis=basis_workspace(self.most, chart.capacity),
-            system=kkt_workspace(chart.width),
-            directions=gram_of_vectors(np.empty((self.most + 1, chart.width))),
-            slots=np.empty(self.most + 1, np.int64),
-            distances=np.empty(self.n + PADDING),
-            shares=np.empty(chart.capacity),
-            rhs=rhs,
-            adjoint=adjoint,
-            start=np.empty((1, chart.length)),
-        )
-        return (work,)
+def workspace(space: Geometry, n: int, most_capped: int) -> AdjointWorkspace:
+    """For sets of up to `n` points."""
+    most = min(n, space.width + 2)
+    capacity = min(n, most_capped + 2 * most + 4)
+    return allocate(
+        AdjointWorkspace,
+        max(n, space.width),
+        chart=chart_workspace(space, n, capacity),
+        basis=basis_workspace(most, capacity),
+        system=allocate(KKTSystem, space.width),
+        directions=gram_of_vectors(table(most + 1, space.width)),
+        start=table(1, space.length),
+    )
 
 
 @kernel
 def differentiate_sets(
-    space: Geometry,
-    points: Points,
-    offsets: Vector,
-    incoming: Incoming,
-    outgoing: Outgoing,
-    found: Derivatives,
-    work: Workspace,
-    queue: Queue,
+    sets: Sets, incoming: Incoming, outgoing: Outgoing, found: Derivatives, work: AdjointWorkspace, queue: Queue
 ) -> int:
     """Fill `outgoing` for the queue's unfinished sets, pointing `found` at each one's part. Counts those left."""
-    space, offsets, incoming, outgoing, found, queue = borrow((space, offsets, incoming, outgoing, found, queue))
-    whole, own, work = borrow((points, points, work))
+    space = sets.space
     left = 0
     while advance(queue):
         item = queue.item
         outgoing.finished[item] |= incoming.statuses[item] == EMPTY
         if outgoing.finished[item]:
             continue
-        focus(own, whole, offsets, item)
-        if incoming.statuses[item] == INVALID or not _chart_support(space, own, incoming, item, work):
+        points = focus(sets, item)
+        if incoming.statuses[item] == INVALID or not _chart_support(space, points, incoming, item, work):
             left += 1
             continue
         outgoing.finished[item] = True
-        found.points = outgoing.points[offsets[item] :]
+        start = sets.offsets[item]
+        found.points = outgoing.points[start:]
         found.curvatures = outgoing.curvatures[item]
         found.units = outgoing.units[item]
         _share_radius(incoming, item, work)
         _set_rhs(space, incoming, item, work, found)
-        _solve(space, own, incoming, work)
-        if outgoing.has_caps:
+        _solve(space, points, incoming, work)
+        if points.has_caps:
             grad_objective = incoming.grad_radii[item] if incoming.reports_objective else 0.0
-            _to_caps(space, own, work, grad_objective, outgoing.caps[offsets[item] :])
-        _to_points(space, own, work, found, outgoing.radii[offsets[item] :])
+            _to_caps(space, points, work, grad_objective, outgoing.caps[start:])
+        _to_points(space, points, work, found, outgoing.radii[start:])
     return left
 
 
 @stage(inline=True)
-def _chart_support(space: Geometry, points: Points, incoming: Incoming, item: int, work: Workspace) -> bool:
+def _chart_support(space: Geometry, points: Points, incoming: Incoming, item: int, work: AdjointWorkspace) -> bool:
     """Gives whether the formulas suit the set."""
     chart = work.chart
     weights = work.basis.weights
@@ -192,7 +170,7 @@ def _chart_support(space: Geometry, points: Points, incoming: Incoming, item: in
 
 
 @stage(inline=True)
-def _gather(points: Points, is_soft: bool, work: Workspace) -> bool:
+def _gather(points: Points, is_soft: bool, work: AdjointWorkspace) -> bool:
     """Put the support in the chart. Gives whether it fits."""
     chart = work.chart
     places, given, capacity = chart.places, points.weights, chart.capacity
@@ -215,7 +193,7 @@ def _gather(points: Points, is_soft: bool, work: Workspace) -> bool:
 
 
 @stage(inline=True)
-def _find_boundary(space: Geometry, points: Points, center: Table, work: Workspace) -> None:
+def _find_boundary(space: Geometry, points: Points, center: Table, work: AdjointWorkspace) -> None:
     """A free point attains a soft radius; or else the furthest that is not capped. Without one, the radius is 0."""
     chart = work.chart
     work.boundary = work.anchor
@@ -244,7 +222,7 @@ def _is_center(space: Geometry, points: Points, center: Table, chart: Chart) -> 
 
 
 @stage(inline=True)
-def _undo_rounding(space: Geometry, points: Points, work: Workspace, epsilon: float) -> bool:
+def _undo_rounding(space: Geometry, points: Points, work: AdjointWorkspace, epsilon: float) -> bool:
     """One Newton step on Σ μv = 0. The weights keep digits that the centre of a small ball far out has lost."""
     chart = work.chart
     basis = work.basis
@@ -253,7 +231,7 @@ def _undo_rounding(space: Geometry, points: Points, work: Workspace, epsilon: fl
     copy(basis.weights, weights, chart.count)
     if points.has_radii:
         reweigh(chart, weights, -1)
-    weigh(space, chart, weights)
+    set_mean_log(space, chart, weights)
     set_hessian(space, chart, weights)
     basis.size = basis.members[0] = 0
     for k in range(space.width):
@@ -267,7 +245,7 @@ def _undo_rounding(space: Geometry, points: Points, work: Workspace, epsilon: fl
 
 
 @stage(inline=True)
-def _share_radius(incoming: Incoming, item: int, work: Workspace) -> None:
+def _share_radius(incoming: Incoming, item: int, work: AdjointWorkspace) -> None:
     """The radius's gradient in the distances, at a fixed centre."""
     chart = work.chart
     grad_radius = incoming.grad_radii[item]
@@ -281,7 +259,7 @@ def _share_radius(incoming: Incoming, item: int, work: Workspace) -> None:
 
 
 @stage(inline=True)
-def _set_rhs(space: Geometry, incoming: Incoming, item: int, work: Workspace, found: Derivatives) -> None:
+def _set_rhs(space: Geometry, incoming: Incoming, item: int, work: AdjointWorkspace, found: Derivatives) -> None:
     chart = work.chart
     grad_radius = incoming.grad_radii[item]
     if incoming.has_grad_centers:
@@ -295,7 +273,7 @@ def _set_rhs(space: Geometry, incoming: Incoming, item: int, work: Workspace, fo
 
 
 @stage(inline=True)
-def _solve(space: Geometry, points: Points, incoming: Incoming, work: Workspace) -> None:
+def _solve(space: Geometry, points: Points, incoming: Incoming, work: AdjointWorkspace) -> None:
     """The KKT system. The weights become μ."""
     chart = work.chart
     basis = work.basis
@@ -321,7 +299,7 @@ def _solve(space: Geometry, points: Points, incoming: Incoming, work: Workspace)
             free += 1
     basis.size = 0
     if free:
-        factor_basis(work.directions, basis, free)
+        factor_basis(work.directions, basis, free, 0.0)
     accuracy = max(256 * EPS, SPARE_DIGITS * incoming.epsilon)
     solve_kkt(space, chart, work.directions, basis, work.system, work.rhs, work.adjoint, accuracy)
     set_residual(space, chart, work.directions, basis, work.system, work.rhs, work.adjoint)
@@ -330,7 +308,7 @@ def _solve(space: Geometry, points: Points, incoming: Incoming, work: Workspace)
 
 
 @stage(inline=True)
-def _to_caps(space: Geometry, points: Points, work: Workspace, grad_objective: float, grad_caps: Vector) -> None:
+def _to_caps(space: Geometry, points: Points, work: AdjointWorkspace, grad_objective: float, grad_caps: Vector) -> None:
     """Raising a cap moves weight to its point: from a free one or, where there is none, from the nearest capped one."""
     chart = work.chart
     distances = chart.distances
@@ -349,7 +327,7 @@ def _to_caps(space: Geometry, points: Points, work: Workspace, grad_objective: f
 
 
 @stage(inline=True)
-def _to_points(space: Geometry, points: Points, work: Workspace, found: Derivatives, grad_radii: Vector) -> None:
+def _to_points(space: Geometry, points: Points, work: AdjointWorkspace, found: Derivatives, grad_radii: Vector) -> None:
     chart = work.chart
     shares = work.shares
     for i in range(chart.count):

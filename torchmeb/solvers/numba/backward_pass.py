@@ -1,7 +1,5 @@
 """The backward pass: run its kernels, and turn their arrays into `Gradients`."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,13 +9,15 @@ from torchmeb._numerics.modes import autograd_on
 from torchmeb.solvers.backend import Attempt, Gradients
 from torchmeb.solvers.numba import adjoint
 from torchmeb.solvers.numba.adjoint import Incoming, Outgoing
-from torchmeb.solvers.numba.arrays import Arrays, as_array, as_arrays
-from torchmeb.solvers.numba.forward import solve_arrays
+from torchmeb.solvers.numba.arrays import as_array, as_sets
+from torchmeb.solvers.numba.forward import fill_balls
 from torchmeb.solvers.numba.geometry.interface import Derivatives
 from torchmeb.solvers.numba.geometry.spaces import effort_of, factors_of
 from torchmeb.solvers.numba.hard import backward as hard
-from torchmeb.solvers.numba.sets import EMPTY, INVALID, OK, new_balls
+from torchmeb.solvers.numba.launch import run_on_sets
+from torchmeb.solvers.numba.sets import EMPTY, INVALID, OK, Sets, new_balls
 from torchmeb.solvers.numba.space import Space
+from torchmeb.solvers.numba.views import with_fields
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Problem, Solution
 
@@ -25,13 +25,13 @@ from torchmeb.solvers.problem import Problem, Solution
 def backward(
     problem: Problem, solution: Solution, grad_center: Tensor | None, grad_radius: Tensor | None, learnable: bool
 ) -> Attempt[Gradients]:
-    arrays = as_arrays(problem, problem.geometry(torch.float64), solution)
-    if not arrays.is_usable:
-        return Attempt(Gradients.zeros(problem, learnable), torch.arange(arrays.sets, device="cpu"))
+    sets = as_sets(problem, problem.geometry(torch.float64), solution)
+    if sets.space is None:
+        return Attempt(Gradients.zeros(problem, learnable), torch.arange(problem.count, device="cpu"))
     incoming = _incoming(problem, solution, grad_center, grad_radius)
     if isinstance(problem.solver, Geodesic):
-        arrays, incoming = _polished(problem, arrays, incoming)
-    outgoing, declined = _run(problem, arrays, incoming, learnable)
+        sets, incoming = _polished(problem, sets, incoming)
+    outgoing, declined = _run(problem, sets, incoming, learnable)
     gradients = Gradients(
         points=_shaped_as(outgoing.points, problem.points),
         radii=None if problem.radii is None else _shaped_as(outgoing.radii, problem.radii),
@@ -57,39 +57,42 @@ def _incoming(problem: Problem, solution: Solution, grad_center: Tensor | None, 
     )
 
 
-def _polished(problem: Problem, arrays: Any, incoming: Any) -> tuple[Arrays, Incoming]:
+def _polished(problem: Problem, sets: Sets, incoming: Incoming) -> tuple[Sets, Incoming]:
     """Algorithm 1's centre meets no optimality condition. The exact ball of the points that it visited does."""
-    shares = arrays.points.weights
-    points = arrays.points._replace(weights=np.empty_like(shares), mask=shares > 0, has_mask=True)
-    visited = arrays._replace(points=points)
-    balls = new_balls(arrays.sets, points.rows)
-    solve_arrays(problem.replace(solver=Exact()), visited, balls)
+    shares = sets.points.weights
+    points = with_fields(sets.points, weights=np.empty_like(shares), mask=shares > 0, has_mask=True)
+    visited = with_fields(sets, points=points, in_focus=points)
+    balls = new_balls(problem.count, points.rows)
+    fill_balls(problem.replace(solver=Exact()), visited, balls)
     # A set without an exact ball passes for an invalid one, which the kernel declines.
     statuses = np.where((balls.statuses == OK) | (incoming.statuses == EMPTY), balls.statuses, INVALID)
-    return visited, incoming._replace(centers=balls.centers, statuses=statuses)
+    return visited, with_fields(incoming, centers=balls.centers, statuses=statuses)
 
 
-def _run(problem: Problem, arrays: Arrays, incoming: Incoming, learnable: bool) -> tuple[Outgoing, int]:
-    points = arrays.points
-    curvatures, units = np.zeros((2, arrays.sets, getattr(arrays.space, "factor_count", 1)))
+def _run(problem: Problem, sets: Sets, incoming: Incoming, learnable: bool) -> tuple[Outgoing, int]:
+    space, points, n, count = sets.space, sets.points, sets.largest, len(incoming.statuses)
+    curvatures, units = np.zeros((2, count, getattr(space, "factor_count", 1)))
     outgoing = Outgoing(
         points=np.zeros(points.rows.shape, points.rows.dtype),
         radii=np.zeros(len(points.radii)),
-        caps=np.zeros(0 if problem.caps is None else len(points.rows)),
+        caps=np.zeros(len(points.caps)),
         curvatures=curvatures,
         units=units,
-        finished=np.zeros(arrays.sets, np.bool_),
-        has_caps=problem.caps is not None,
+        finished=np.zeros(count, np.bool_),
     )
-    space, n = arrays.space, arrays.largest
-    arguments = (space, points, arrays.offsets, incoming, outgoing)
     if isinstance(space, Space) and not problem.is_soft and problem.radii is None:
-        left = arrays.run(hard.differentiate_sets, arguments, hard.Plan(space, n))
+        arguments: tuple = (incoming, outgoing)
+        left = run_on_sets(
+            hard.differentiate_sets, sets, arguments, hard.workspace, incoming.has_grad_centers, effort=1
+        )
         if left == 0 or left == (incoming.statuses == INVALID).sum():
             return outgoing, left
-    plan = adjoint.Plan(space, n, int((problem.nu or 0) * n) if problem.caps is None else n)
-    found = Derivatives(outgoing.points, curvatures[0], units[0], learnable)
-    return outgoing, arrays.run(adjoint.differentiate_sets, (*arguments, found), plan, effort_of(space))
+    arguments = (incoming, outgoing, Derivatives(outgoing.points, curvatures[0], units[0], learnable))
+    most_capped = n if points.has_caps else int((problem.nu or 0) * n)
+    effort = effort_of(space)
+    return outgoing, run_on_sets(
+        adjoint.differentiate_sets, sets, arguments, adjoint.workspace, most_capped, effort=effort
+    )
 
 
 def _shaped_as(values: np.ndarray, like: Tensor) -> Tensor:

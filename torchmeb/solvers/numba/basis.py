@@ -9,11 +9,10 @@ A pivot raises or lowers the weight of an *entering* point until it has that sco
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import allocate, padded_length, table
 from torchmeb.solvers.numba.space import EPS
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 NOBODY = -1
 RELAXATION = 1.1
@@ -25,9 +24,9 @@ RIDGE = 8 * EPS
 
 @record
 class Basis:
-    members: Vector
+    members: Indices
     """Positions in the working set. The entering point follows the last."""
-    slots: Vector
+    slots: Indices
     """A number that stays with each member as others leave, for the caller's own storage."""
     weights: Vector
     caps: Vector
@@ -50,11 +49,8 @@ class Basis:
 
 
 def basis_workspace(most: int, capacity: int) -> Basis:
-    members, slots = np.empty((2, most + 1), np.int64)
-    overlaps, changes, cosines, sines = np.empty((4, most + 1))
-    factor = np.empty((most + 1, most + 1))
-    weights, caps = np.empty((2, capacity))
-    return Basis(members, slots, weights, caps, factor, overlaps, changes, cosines, sines, most)
+    weights, caps = table(2, padded_length(capacity))
+    return allocate(Basis, most, weights=weights, caps=caps, factor=table(most + 1, padded_length(most)), most=most)
 
 
 @stage(reorder=True)

@@ -84,6 +84,24 @@ def multiply_rows(out: Table, left: Table, right: Table, rows: int, columns: int
 
 
 @stage()
+def fill_gram_matrix(out: Table, vectors: Table, known: int, count: int, width: int) -> None:
+    """out[i, j] = ⟨vectors[i], vectors[j]⟩ for j ≤ i, and at some places above, in the rows from `known` on."""
+    for start in range(known, count, STRIP):
+        stop = min(start + STRIP, count)
+        multiply_rows(out[start:], vectors[start:], vectors, stop - start, stop, width)
+
+
+@stage()
+def mirror(matrix: Table, known: int, count: int) -> None:
+    """Copy the rows from `known` on to the columns above the diagonal, a strip at a time for the cache's sake."""
+    for start in range(known, count, STRIP):
+        stop = min(start + STRIP, count)
+        for j in range(stop):
+            for i in range(max(start, j + 1), stop):
+                matrix[j, i] = matrix[i, j]
+
+
+@stage()
 def add_column_products(out: Table, multiple: float, table: Table, depth: int, rows: int, columns: int) -> None:
     """out[i, j] += multiple · Σₖ table[k, i] table[k, j], on and above the diagonal, and at some places below."""
     for i in range(0, rows, STRIP):

@@ -1,19 +1,13 @@
 """Points stored as columns, so that distances vectorise across the points in any dimension."""
 
-import numpy as np
-
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import padded_length, table
 from torchmeb.solvers.numba.views import Table, Vector
-
-
-def padded_length(count: int) -> int:
-    """An odd number of cache lines, which keeps a table's rows out of each other's cache sets."""
-    return -(-count // 8) * 8 | 8
 
 
 def columns_workspace(width: int, count: int) -> Table:
     """Rows of zeros make a multiple of four."""
-    coordinates = np.empty((-(-width // 4) * 4, padded_length(count)))
+    coordinates = table(-(-width // 4) * 4, padded_length(count))
     coordinates[width:] = 0
     return coordinates
 

@@ -1,4 +1,4 @@
-"""Choose the kernel for a solve, run it, and turn its arrays into a `Ball`."""
+"""Choose the kernel for a solve, run it, and turn its arrays into a `Solution`."""
 
 import numpy as np
 import torch
@@ -6,12 +6,12 @@ import torch
 from torchmeb.geometry.base import Geometry
 from torchmeb.solvers.backend import Attempt
 from torchmeb.solvers.numba import geodesic
-from torchmeb.solvers.numba.arrays import Arrays, as_arrays
+from torchmeb.solvers.numba.arrays import as_sets
 from torchmeb.solvers.numba.general import solve as general
 from torchmeb.solvers.numba.geometry.spaces import effort_of, factors_of
 from torchmeb.solvers.numba.hard import large_set
-from torchmeb.solvers.numba.hard import solve as hard
-from torchmeb.solvers.numba.sets import DECLINED, LARGE_SUPPORT, Balls, Limits, new_balls
+from torchmeb.solvers.numba.launch import run_on_sets
+from torchmeb.solvers.numba.sets import DECLINED, LARGE_SUPPORT, Balls, Limits, Sets, new_balls
 from torchmeb.solvers.numba.space import Space
 from torchmeb.solvers.options import Geodesic
 from torchmeb.solvers.problem import Problem, Solution
@@ -26,20 +26,20 @@ EPSILONS = {np.dtype(kind).itemsize: float(np.finfo(kind).eps) for kind in (np.f
 
 def solve(problem: Problem) -> Attempt[Solution]:
     geometry = problem.geometry(torch.float64)
-    arrays = as_arrays(problem, geometry)
-    balls = new_balls(arrays.sets, arrays.points.rows)
+    sets = as_sets(problem, geometry)
+    balls = new_balls(problem.count, sets.points.rows)
     if problem.offsets is not None:  # the kernels never see the points that are in no set
-        arrays.points.weights[: arrays.offsets[0]] = 0
-    unfinished = solve_arrays(problem, arrays, balls)
-    unfinished += _decline_outside_subspace(geometry, problem, arrays, balls)
+        sets.points.weights[: sets.offsets[0]] = 0
+    unfinished = fill_balls(problem, sets, balls)
+    unfinished += _decline_outside_subspace(geometry, problem, sets, balls)
     ball = Solution(
         center=torch.from_numpy(balls.centers.reshape(-1, *geometry.shape)),
         radius=torch.from_numpy(balls.radii),
         gap=torch.from_numpy(balls.gaps),
-        weights=torch.from_numpy(arrays.points.weights.reshape(problem.points.shape[:2])),
+        weights=torch.from_numpy(sets.points.weights.reshape(problem.points.shape[:2])),
         steps=torch.from_numpy(balls.steps),
         status=torch.from_numpy(balls.statuses),
-        capped=torch.from_numpy(arrays.points.capped.reshape(problem.points.shape[:2])) if problem.is_soft else None,
+        capped=torch.from_numpy(sets.points.capped.reshape(problem.points.shape[:2])) if problem.is_soft else None,
     )
     if not unfinished:
         return Attempt(ball)
@@ -49,56 +49,53 @@ def solve(problem: Problem) -> Attempt[Solution]:
     return Attempt(ball, torch.from_numpy(declined) if len(declined) else None)
 
 
-def solve_arrays(problem: Problem, arrays: Arrays, balls: Balls) -> int:
+def fill_balls(problem: Problem, sets: Sets, balls: Balls) -> int:
     """Fill `balls` and the points' weights. Counts the sets that are empty or declined."""
-    if not arrays.is_usable:
+    if sets.space is None:
         balls.statuses[:] = DECLINED
-        return arrays.sets
-    space, n, solver = arrays.space, arrays.largest, problem.solver
+        return len(balls.statuses)
+    solver = problem.solver
     if isinstance(solver, Geodesic):
-        plan = geodesic.Plan(space, n, solver)
-        return arrays.run(geodesic.solve_sets, _arguments(problem, arrays, balls, solver.steps), plan, solver.steps)
-    if not _is_hard(problem, arrays):
-        return _solve_in_general(problem, arrays, balls, takes_over=False)
-    arguments = _arguments(problem, arrays, balls, PIVOTS_PER_MEMBER * (min(n, space.width) + 10))
-    limits = arguments[1]
-    if large_set.suits(arrays, limits):
-        unfinished = large_set.solve(arrays, limits, balls)
-    else:
-        unfinished = arrays.run(hard.solve_sets, arguments, hard.Plan(space, n))
+        arguments = _limits(problem, balls, solver.steps), balls
+        options = solver.steps, solver.step_size
+        return run_on_sets(geodesic.solve_sets, sets, arguments, geodesic.workspace, *options, effort=solver.steps)
+    if not _is_hard(problem, sets):
+        return _solve_in_general(problem, sets, balls, takes_over=False)
+    steps = PIVOTS_PER_MEMBER * (min(sets.largest, sets.space.width) + 10)
+    unfinished = large_set.solve(sets, _limits(problem, balls, steps), balls)
     left = int((balls.statuses == LARGE_SUPPORT).sum()) if unfinished else 0
-    return unfinished - left + _solve_in_general(problem, arrays, balls, takes_over=True) if left else unfinished
+    return unfinished - left + _solve_in_general(problem, sets, balls, takes_over=True) if left else unfinished
 
 
-def _is_hard(problem: Problem, arrays: Arrays) -> bool:
+def _is_hard(problem: Problem, sets: Sets) -> bool:
     """Whether the kernel for hard balls takes the call. A soft ball that may leave no point outside is a hard one."""
-    if problem.radii is not None or problem.caps is not None or not isinstance(arrays.space, Space):
+    if problem.radii is not None or problem.caps is not None or not isinstance(sets.space, Space):
         return False
     if problem.nu is None:
         return True
     # The route of a group must not depend on the others, and only hard balls are searched for beyond a hemisphere.
-    return problem.nu * arrays.largest <= 1 and problem.offsets is None and arrays.space.curvature <= 0
+    return problem.nu * sets.largest <= 1 and problem.offsets is None and sets.space.curvature <= 0
 
 
-def _solve_in_general(problem: Problem, arrays: Arrays, balls: Balls, takes_over: bool) -> int:
-    arguments = _arguments(problem, arrays, balls, NEWTON_STEPS + min(arrays.largest, arrays.space.width))
-    plan = general.Plan(arrays.space, arrays.largest, problem, takes_over)
-    return arrays.run(general.solve_sets, arguments, plan, NEWTON_EFFORT * effort_of(arrays.space))
+def _solve_in_general(problem: Problem, sets: Sets, balls: Balls, takes_over: bool) -> int:
+    arguments = _limits(problem, balls, NEWTON_STEPS + min(sets.largest, sets.space.width)), balls
+    options = problem.nu or 0.0, problem.caps is not None, problem.reports_objective, takes_over
+    effort = NEWTON_EFFORT * effort_of(sets.space)
+    return run_on_sets(general.solve_sets, sets, arguments, general.workspace, *options, effort=effort)
 
 
-def _arguments(problem: Problem, arrays: Arrays, balls: Balls, own_steps: int) -> tuple:
-    """What every kernel takes first. It stops after `own_steps`, unless the caller has set a limit."""
+def _limits(problem: Problem, balls: Balls, own_steps: int) -> Limits:
+    """A kernel stops after `own_steps`, unless the caller has set a limit."""
     given = getattr(problem.solver, "max_steps", own_steps)
-    limits = Limits(float(problem.solver.tol or 0), given or own_steps, EPSILONS[balls.radii.itemsize], given is None)
-    return arrays.space, limits, arrays.points, arrays.offsets, balls
+    return Limits(float(problem.solver.tol or 0), given or own_steps, EPSILONS[balls.radii.itemsize], given is None)
 
 
-def _decline_outside_subspace(geometry: Geometry, problem: Problem, arrays: Arrays, balls: Balls) -> int:
+def _decline_outside_subspace(geometry: Geometry, problem: Problem, sets: Sets, balls: Balls) -> int:
     """The kernels know only the whole sphere."""
     if all(getattr(factor.geometry, "projector", None) is None for factor in factors_of(geometry)):
         return 0
     outside = ~geometry.contains(problem.points.double())
     places = np.flatnonzero((outside if problem.mask is None else outside & problem.mask).numpy())
-    sets = np.searchsorted(arrays.offsets, places[places >= arrays.offsets[0]], side="right") - 1
-    balls.statuses[sets] = DECLINED
-    return len(sets)
+    items = np.searchsorted(sets.offsets, places[places >= sets.offsets[0]], side="right") - 1
+    balls.statuses[items] = DECLINED
+    return len(items)

@@ -7,15 +7,21 @@ directly, since whole distances, a logarithm and an exponential would make it tw
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.columns import columns_workspace, fill_column
-from torchmeb.solvers.numba.general.certificate import append, lower_bound, reweigh
-from torchmeb.solvers.numba.general.evaluation import ABSENT, Evaluation, evaluate, evaluation_workspace, read_set
+from torchmeb.solvers.numba.general.certificate import lower_bound, reweigh
+from torchmeb.solvers.numba.general.evaluation import (
+    ABSENT,
+    Evaluation,
+    append,
+    evaluate,
+    evaluation_workspace,
+    read_set,
+)
 from torchmeb.solvers.numba.geometry.constant_curvature import write_center
-from torchmeb.solvers.numba.geometry.interface import Chart, ChartPlan, encode, fill_logs
+from torchmeb.solvers.numba.geometry.interface import Chart, chart_workspace, encode, fill_logs
 from torchmeb.solvers.numba.geometry.trigonometry import sine
 from torchmeb.solvers.numba.jit import kernel, stage
+from torchmeb.solvers.numba.memory import allocate
 from torchmeb.solvers.numba.scan import fill_squares
 from torchmeb.solvers.numba.selection import argmax
 from torchmeb.solvers.numba.sets import (
@@ -28,6 +34,7 @@ from torchmeb.solvers.numba.sets import (
     Limits,
     Outcome,
     Points,
+    Sets,
     clear,
     focus,
     is_present,
@@ -39,14 +46,12 @@ from torchmeb.solvers.numba.space import (
     Center,
     Space,
     arc,
-    center_workspace,
     encoding_error,
     move_to,
 )
 from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import copy, dot
-from torchmeb.solvers.numba.views import Table, Vector, borrow, record
-from torchmeb.solvers.options import Geodesic
+from torchmeb.solvers.numba.views import Table, Vector, record
 
 HARMONIC, CONSTANT, ADAPTIVE, GIVEN = range(4)
 
@@ -97,47 +102,34 @@ class GeodesicWorkspace:
     given_step: float
 
 
-class Plan:
-    """The sizes of the workspace for sets of up to `n` points."""
-
-    def __init__(self, space: Space, n: int, solver: Geodesic) -> None:
-        self.width = space.width
-        self.n = n
-        self.has_columns = n * space.width <= SMALL_SET and space.width < SHORT_ROW
-        self.chart = ChartPlan.of(space, n, min(n, solver.steps + 1))
-        self.bytes = self.chart.bytes + 8 * 5 * n
-        rules = {"harmonic": HARMONIC, "constant": CONSTANT, "adaptive": ADAPTIVE}
-        rules["auto"] = CONSTANT if space.curvature > 0 else HARMONIC
-        size = solver.step_size
-        assert not callable(size)
-        self.rule, self.given_step = (rules[size], 0.0) if isinstance(size, str) else (GIVEN, float(size))
-
-    def workspaces(self) -> tuple[GeodesicWorkspace]:
-        work = GeodesicWorkspace(
-            iterate=Iterate(center_workspace(self.width), np.empty(self.n)),
-            evaluation=evaluation_workspace(self.n),
-            chart=self.chart.workspace(),
-            chart_weights=np.empty(self.chart.capacity),
-            outcome=Outcome(),
-            columns=columns_workspace(self.width, self.n + 1 if self.has_columns else 0),
-            has_columns=self.has_columns,
-            rule=self.rule,
-            given_step=self.given_step,
-        )
-        return (work,)
+def workspace(space: Space, n: int, steps: int, step_size: str | float) -> GeodesicWorkspace:
+    """For sets of up to `n` points."""
+    rules = {"harmonic": HARMONIC, "constant": CONSTANT, "adaptive": ADAPTIVE}
+    rules["auto"] = CONSTANT if space.curvature > 0 else HARMONIC
+    rule, given_step = (rules[step_size], 0.0) if isinstance(step_size, str) else (GIVEN, float(step_size))
+    has_columns = n * space.width <= SMALL_SET and space.width < SHORT_ROW
+    capacity = min(n, steps + 1)
+    return allocate(
+        GeodesicWorkspace,
+        capacity,
+        iterate=allocate(Iterate, n, center=allocate(Center, space.width)),
+        evaluation=evaluation_workspace(n),
+        chart=chart_workspace(space, n, capacity),
+        outcome=Outcome(),
+        columns=columns_workspace(space.width, n + 1 if has_columns else 0),
+        has_columns=has_columns,
+        rule=rule,
+        given_step=given_step,
+    )
 
 
 @kernel
-def solve_sets(
-    space: Space, limits: Limits, points: Points, offsets: Vector, balls: Balls, work: GeodesicWorkspace, queue: Queue
-) -> int:
+def solve_sets(sets: Sets, limits: Limits, balls: Balls, work: GeodesicWorkspace, queue: Queue) -> int:
     """Solve the sets in the queue. Counts those that are empty or declined."""
-    space, limits, offsets, balls, work, queue = borrow((space, limits, offsets, balls, work, queue))
-    whole, own = borrow((points, points))
     unfinished = 0
     while advance(queue):
-        focus(own, whole, offsets, queue.item)
-        work.outcome.status = _solve_set(space, limits, own, balls.centers[queue.item :], work, queue)
+        points = focus(sets, queue.item)
+        work.outcome.status = _solve_set(sets.space, limits, points, balls.centers[queue.item :], work, queue)
         unfinished += store(limits, work.outcome, balls, queue.item)
     return unfinished
 

@@ -8,8 +8,9 @@ import numpy as np
 from torchmeb.solvers.numba.basis import Basis, try_to_join
 from torchmeb.solvers.numba.blas import STRIP, cholesky, corner, multiply_rows
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import table
 from torchmeb.solvers.numba.space import EPS
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 FEW_POINTS = 12
 """So few are quicker to factor one at a time than by BLAS."""
@@ -28,7 +29,7 @@ class Gram:
 
 def gram_of_vectors(vectors: np.ndarray) -> Gram:
     count, width = vectors.shape
-    return Gram(vectors, width, False, np.empty((min(count, max(width + 2, 4 * STRIP)), width)))
+    return Gram(vectors, width, False, table(min(count, max(width + 2, 4 * STRIP)), width))
 
 
 def gram_of_matrix(matrix: np.ndarray) -> Gram:
@@ -36,7 +37,7 @@ def gram_of_matrix(matrix: np.ndarray) -> Gram:
 
 
 @stage(reorder=True)
-def fill_products(gram: Gram, places: Vector, count: int, image: Vector, out: Vector) -> None:
+def fill_products(gram: Gram, places: Indices, count: int, image: Vector, out: Vector) -> None:
     """(Kλ)ᵢ for these points. Four sums at a time keep the processor busy; the last point may be done again."""
     rows = gram.rows
     width = gram.width
@@ -55,7 +56,7 @@ def fill_products(gram: Gram, places: Vector, count: int, image: Vector, out: Ve
 
 
 @stage(reorder=True)
-def add_rows(gram: Gram, places: Vector, count: int, multiples: Vector, image: Vector) -> None:
+def add_rows(gram: Gram, places: Indices, count: int, multiples: Vector, image: Vector) -> None:
     """image += Σ multiples[j] rows[places[j]], four rows at a time. Past the last, that one repeats with multiple 0."""
     rows = gram.rows
     last = count - 1
@@ -96,7 +97,7 @@ def _edge_product(row: Vector, anchor_row: Vector, j: int, anchor: int) -> float
 
 
 @stage()
-def fill_edge_products(gram: Gram, points: Vector, count: int, out: Table) -> None:
+def fill_edge_products(gram: Gram, points: Indices, count: int, out: Table) -> None:
     """The upper triangle of the products of the edges from the first of the `points` to each of the others."""
     anchor = gram.rows[points[0]]
     ends = points[1:]
@@ -116,30 +117,31 @@ def fill_edge_products(gram: Gram, points: Vector, count: int, out: Table) -> No
 
 
 @stage()
-def factor_basis(gram: Gram, basis: Basis, count: int) -> None:
-    """Make a basis of the first `count` of `basis.members`, less each that the earlier ones span within rounding.
+def factor_basis(gram: Gram, basis: Basis, count: int, least: float) -> None:
+    """Make a basis of the first `count` of `basis.members`, less each that the earlier ones span.
 
-    `count` is at most `basis.most`.
+    That is within rounding, or within the share `least` of its edge's square. `count` is at most `basis.most`.
     """
     members = basis.members
+    least = max(least, 16 * count * EPS)
     if count > FEW_POINTS:
-        _factor_at_once(gram, basis, count)
+        _factor_at_once(gram, basis, count, least)
         return
     basis.size = 1
     for k in range(1, count):
         members[basis.size] = members[k]
         square = set_overlaps(gram, basis)
-        try_to_join(basis, square, 16 * basis.size * EPS * square)
+        try_to_join(basis, square, least * square)
 
 
 @stage()
-def _factor_at_once(gram: Gram, basis: Basis, count: int) -> None:
+def _factor_at_once(gram: Gram, basis: Basis, count: int, least: float) -> None:
     members = basis.members
     factor = basis.factor
     # The upper triangle is not the basis's, so U waits there, one row higher, while its transpose is written below.
     upper = corner(factor, 0, 1)
     fill_edge_products(gram, members, count, upper)
-    cholesky(upper, count - 1, 16 * count * EPS)
+    cholesky(upper, count - 1, least)
     kept = basis.slots
     size = 1
     for edge in range(count - 1):

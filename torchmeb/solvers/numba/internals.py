@@ -116,7 +116,7 @@ class _Cache:
         function = self.function
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
         processor = context.codegen().magic_tuple()
-        key = repr((self.digest, function.__module__, function.__qualname__, signature, versions, processor))
+        key = repr((self.digest, function.__qualname__, signature, versions, processor))
         return f"{function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.nbc"
 
 

@@ -1,6 +1,7 @@
 """How the kernels are compiled. Python calls a `kernel`, and a kernel calls `stage`s."""
 
 import functools
+import types
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -8,11 +9,7 @@ import numba
 
 from torchmeb.solvers.backend import Unavailable
 from torchmeb.solvers.numba import cache
-
-try:
-    from torchmeb.solvers.numba import internals
-except (ImportError, AttributeError):  # this Numba has changed a private interface
-    internals = None  # type: ignore[assignment]
+from torchmeb.solvers.numba.views import borrow, internals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,11 +21,14 @@ _njit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy")
 def kernel(function: Function) -> Function:
     """A function that Python calls. It is compiled on first use and cached on disk, with all that it calls.
 
-    It must not allocate or raise, so an error can only mean that it failed to compile or to load.
+    It sees its arguments as `views`. It must not allocate or raise, so an error means a failure to compile or load.
     """
     if function.__closure__:
         raise TypeError(f"{function.__name__} is a closure, whose variants the cache could not tell apart.")
-    compiled = _cached(function)
+    # A closure over the stage would get a new key in Numba's cache in each process.
+    entry = types.FunctionType(_entry.__code__, {**globals(), "_body": stage(inline=True)(function)})
+    entry.__name__, entry.__qualname__ = function.__name__, f"{function.__module__}.{function.__name__}"
+    compiled = _cached(entry)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -55,6 +55,14 @@ def stage(*, reorder: bool = False, inline: bool = False) -> Callable[[Function]
     """
     fastmath = {"reassoc", "contract", "nsz"} if reorder else False
     return _njit(fastmath=fastmath, forceinline=inline, **(internals.STAGE_OPTIONS if internals else {}))
+
+
+_body: Any = None
+
+
+def _entry(*arguments: Any) -> Any:
+    """Each kernel is a copy of this function, with a `_body` of its own."""
+    return _body(*borrow(arguments))
 
 
 def _cached(function: Callable[..., Any]) -> Any:

@@ -7,24 +7,24 @@ import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import result_dtype
-from torchmeb.solvers.numba.arrays import LONG_CALL, as_array, run_in_threads
+from torchmeb.solvers.numba import launch
+from torchmeb.solvers.numba.arrays import as_array
 from torchmeb.solvers.numba.gram import gram_of_matrix
 from torchmeb.solvers.numba.jit import kernel, stage
-from torchmeb.solvers.numba.pair_moves import PairMoves, move_pairs, pair_workspace
 from torchmeb.solvers.numba.quadratic_program.program import (
     QuadraticProgram,
     fill_caps,
     program_workspace,
     settle,
     solver_cap,
-    sum_weights,
 )
 from torchmeb.solvers.numba.quadratic_program.single_pivots import Pivots, optimize, pivots_workspace
 from torchmeb.solvers.numba.selection import argmax, weighted_quantile
 from torchmeb.solvers.numba.sets import OK, STEP_LIMIT
 from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import add_multiple
-from torchmeb.solvers.numba.views import Table, Vector, borrow, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
+from torchmeb.solvers.problem import GramSolution
 
 SAMPLE = 64
 """The first weights go to the points that are furthest from the mean of so many."""
@@ -40,45 +40,35 @@ class Matrices:
     """How far rounding may have made each matrix from semidefinite."""
     weights: Table
     capped: Table
-    steps: Vector
-    statuses: Vector
+    steps: Indices
+    statuses: Indices
 
 
 @record
-class Workspace:
+class KernelBallWorkspace:
     program: QuadraticProgram
     pivots: Pivots
-    pairs: PairMoves
     least_noise: float
 
 
-class Plan:
-    def __init__(self, n: int, dtype: np.dtype) -> None:
-        self.n = n
-        self.dtype = dtype
-        self.bytes = 8 * n * (n + 30)
-
-    def workspaces(self) -> tuple[Workspace]:
-        n = self.n
-        program = program_workspace(gram_of_matrix(np.empty((0, n), self.dtype)), n, np.empty(0), np.empty(n))
-        return (Workspace(program, pivots_workspace(program), pair_workspace(n, 1.0), program.noise),)
+def workspace(n: int, dtype: np.dtype) -> KernelBallWorkspace:
+    program = program_workspace(gram_of_matrix(np.empty((0, n), dtype)), n)
+    return KernelBallWorkspace(program, pivots_workspace(program.gram, n), program.noise)
 
 
-def solve(gram: Tensor, present: Tensor, caps: Tensor | None, noise: Tensor) -> tuple[Tensor, ...]:
-    """The fields of a `GramSolution`."""
+def solve_gram(gram: Tensor, present: Tensor, caps: Tensor | None, noise: Tensor) -> GramSolution:
     sets, n = present.shape
     rows = as_array(gram, result_dtype(gram.dtype)).reshape(sets * n, n)
     bounds = np.where(present.numpy(), math.inf if caps is None else as_array(caps, torch.float64), 0.0)
     steps, statuses = np.empty(sets, np.int64), np.empty(sets, np.int64)
     weights, capped = np.empty((sets, n)), np.empty((sets, n), np.bool_)
     matrices = Matrices(rows, bounds, as_array(noise, torch.float64).reshape(-1), weights, capped, steps, statuses)
-    run_in_threads(_solve_sets, (matrices,), Plan(n, rows.dtype), sets, rows.size, rows.size * n > LONG_CALL)
-    return tuple(map(torch.from_numpy, (weights, capped, steps, statuses)))
+    launch.run(_solve_sets, (matrices,), lambda: workspace(n, rows.dtype), (n, rows.dtype), sets, rows.size, n)
+    return GramSolution(*map(torch.from_numpy, (weights, capped, steps, statuses)))
 
 
 @kernel
-def _solve_sets(matrices: Matrices, work: Workspace, queue: Queue) -> int:
-    matrices, work, queue = borrow((matrices, work, queue))
+def _solve_sets(matrices: Matrices, work: KernelBallWorkspace, queue: Queue) -> int:
     program = work.program
     weights, caps = program.basis.weights, program.basis.caps
     n = program.count = program.gram.width
@@ -91,7 +81,6 @@ def _solve_sets(matrices: Matrices, work: Workspace, queue: Queue) -> int:
         largest = program.gains[argmax(program.gains, n)]
         program.noise = max(work.least_noise, matrices.noises[item] / (128 * largest) if largest > 0 else 0.0)
         _start_far_away(work)
-        _move_pairs(program, work.pairs, largest, queue)
         is_optimal = optimize(program, work.pivots, 0.0, queue)
         settle(program)
         for i in range(n):
@@ -103,11 +92,11 @@ def _solve_sets(matrices: Matrices, work: Workspace, queue: Queue) -> int:
 
 
 @stage(inline=True)
-def _start_far_away(work: Workspace) -> None:
+def _start_far_away(work: KernelBallWorkspace) -> None:
     """Kᵢᵢ − 2 mean Kᵢⱼ is the squared distance from a mean, up to a constant."""
     program = work.program
     n = program.count
-    values = work.pairs.values
+    values = work.pivots.violations
     sampled = 0
     for i in range(n):
         values[i] = 0.0
@@ -122,13 +111,3 @@ def _start_far_away(work: Workspace) -> None:
         values[i] -= least
     threshold = weighted_quantile(values, program.basis.caps, n, 1.0, work.pivots.scratch)
     fill_caps(program.basis, values, n, threshold)
-
-
-@stage(inline=True)
-def _move_pairs(program: QuadraticProgram, pairs: PairMoves, largest: float, queue: Queue) -> None:
-    sum_weights(program)
-    for i in range(program.count):
-        pairs.diagonal[i] = program.gains[i]
-        pairs.scores[i] = program.gains[i] / 2 - program.image[i] + 2 * largest
-    pairs.tolerance = program.noise * largest
-    move_pairs(pairs, program.gram.rows, program.basis, program.count, program.count, queue)

@@ -5,8 +5,6 @@ among those steps for which H step − rhs is a combination of the edges. The `G
 logs in Newton's step, and their directions in the backward pass.
 """
 
-import numpy as np
-
 from torchmeb.solvers.numba.basis import Basis, solve_lower, solve_upper
 from torchmeb.solvers.numba.geometry.interface import Chart, Geometry, apply_hessian
 from torchmeb.solvers.numba.gram import Gram, add_rows, fill_products
@@ -26,10 +24,6 @@ class KKTSystem:
     residual: Vector
     direction: Vector
     image: Vector
-
-
-def kkt_workspace(width: int) -> KKTSystem:
-    return KKTSystem(*np.empty((3, width)))
 
 
 @stage()

@@ -9,10 +9,10 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, types
 
+from torchmeb.solvers.numba import memory
 from torchmeb.solvers.numba.views import Table, TableType, VectorType
 
 LANES = 8
@@ -38,11 +38,8 @@ class _LanesModel(extending.models.PrimitiveModel):
 
 
 def lanes_table(rows: int, columns: int) -> Table:
-    """Memory for `as_lanes`, which must start on a multiple of their size."""
-    count = rows * columns * LANES
-    memory = np.empty(count + LANES)
-    start = -(memory.ctypes.data // memory.itemsize) % LANES
-    return memory[start : start + count].reshape(rows, columns * LANES)
+    """Memory for `as_lanes`."""
+    return memory.table(rows, columns * LANES)
 
 
 def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:

@@ -1,9 +1,11 @@
-"""A cheap start for a quadratic program whose whole matrix is at hand: moves of weight between two points.
+"""The first weights for a large support, where the whole Gram matrix K is at hand: moves between two points.
 
 This is Platt's sequential minimal optimisation, with the pairs of Fan, Chen and Lin (JMLR 6, 2005). A move reads two
 rows, where a block pivot on a matrix costs the cube of the free points. It finds most of the support, but converges
 slowly, so pivots finish.
 """
+
+import math
 
 import numpy as np
 
@@ -22,52 +24,49 @@ MOST_MOVES = 20
 
 @record
 class PairMoves:
-    """The matrix of the program is K = sign · rows. The caller sets its diagonal, and the scores."""
-
-    diagonal: Vector
     scores: Vector
-    """They may be shifted by a constant, and must stay above 0."""
+    """The caller sets them, and the `tolerance` below which they count as equal."""
+    diagonal: Vector
     values: Vector
-    sign: float
     tolerance: float = 0.0
-
-
-def pair_workspace(capacity: int, sign: float) -> PairMoves:
-    diagonal, scores, values = np.zeros((3, capacity))
-    return PairMoves(diagonal, scores, values, sign)
 
 
 @stage()
 def move_pairs(pairs: PairMoves, rows: Table, basis: Basis, count: int, most_free: int, queue: Queue) -> None:
     """Improve the basis's weights. Its members are lost."""
+    weights = basis.weights
+    for i in range(count):
+        pairs.diagonal[i] = rows[i, i]
     moves = 0
     while moves < MOST_MOVES * count and not queue.stop[0]:
         free = switches = 0
+        lowest = math.inf
         for i in range(count):
-            free += (basis.weights[i] > 0) & (basis.weights[i] < basis.caps[i])
+            free += (weights[i] > 0) & (weights[i] < basis.caps[i])
+            lowest = min(lowest, pairs.scores[i] if weights[i] > 0 else math.inf)
         if free > most_free:
             return
         for _ in range(free + LEAST_WINDOW):
-            switches += _move_pair(pairs, rows, basis, count)
+            switches += _move_pair(pairs, rows, basis, count, lowest)
         moves += free + LEAST_WINDOW
         if switches <= FEW_SWITCHES:
             return
 
 
 @stage(reorder=True)
-def _move_pair(pairs: PairMoves, rows: Table, basis: Basis, count: int) -> int:
+def _move_pair(pairs: PairMoves, rows: Table, basis: Basis, count: int, lowest: float) -> int:
     """To the furthest point that can take weight, from the one that gains most. Counts the changes of state.
 
     A move of t gains t·margin − t²·‖edge‖²/2.
     """
     weights, caps, scores, values = basis.weights, basis.caps, pairs.scores, pairs.values
     for i in range(count):
-        values[i] = scores[i] if weights[i] < caps[i] else 0.0
+        values[i] = scores[i] - lowest if weights[i] < caps[i] else 0.0
     taker = rough_argmax(values, count)
     row, highest, own = rows[taker], scores[taker], pairs.diagonal[taker]
     for i in range(count):
         margin = highest - scores[i]
-        edge_square = max(own + pairs.diagonal[i] - 2 * pairs.sign * row[i], pairs.tolerance)
+        edge_square = max(own + pairs.diagonal[i] - 2 * row[i], pairs.tolerance)
         values[i] = margin / edge_square * margin if (weights[i] > 0) & (margin > pairs.tolerance) else 0.0
     giver = rough_argmax(values, count)
     leeway = caps[taker] - weights[taker]
@@ -78,7 +77,6 @@ def _move_pair(pairs: PairMoves, rows: Table, basis: Basis, count: int) -> int:
     weights[taker] = caps[taker] if amount == leeway else weights[taker] + amount
     weights[giver] -= amount
     other = rows[giver]
-    multiple = pairs.sign * amount
     for i in range(count):
-        scores[i] -= multiple * (np.float64(row[i]) - other[i])
+        scores[i] -= amount * (np.float64(row[i]) - other[i])
     return switches

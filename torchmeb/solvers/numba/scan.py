@@ -2,12 +2,11 @@
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import allocate
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import FLAT, Center, Space, arc, conformal, encoding_error
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 BLOCK = 1024
 """Points per block of a scan: few enough that a block's values stay in the first-level cache."""
@@ -21,7 +20,7 @@ class Scan:
     scales: Vector
     squares: Vector
     """These three are of the current block."""
-    candidates: Vector
+    candidates: Indices
     """Positions in the set."""
     candidate_squares: Vector
     keep: int = 0
@@ -36,9 +35,9 @@ class Scan:
 
 
 def scan_workspace(most: int) -> Scan:
-    factors, scales, squares = np.ones((3, BLOCK))  # flat space leaves the ones alone
-    capacity = 2 * most + BLOCK + 1
-    return Scan(factors, scales, squares, np.empty(capacity, np.int64), np.empty(capacity), keep=most)
+    scan = allocate(Scan, 2 * most + BLOCK, keep=most)
+    scan.factors[:] = scan.scales[:] = 1  # flat space leaves them alone
+    return scan
 
 
 @stage(reorder=True)

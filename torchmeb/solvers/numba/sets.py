@@ -7,7 +7,7 @@ import numpy as np
 from torchmeb.solvers.explained_gap import CURVATURE_SHARE, ROUNDINGS, SOLVER_ACCURACY
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.space import EPS
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Flags, Indices, Table, Vector, record
 from torchmeb.status import Status
 
 OK = int(Status.OK)
@@ -27,8 +27,8 @@ class Points:
 
     rows: Table
     weights: Vector
-    capped: Vector
-    mask: Vector
+    capped: Flags
+    mask: Flags
     radii: Vector
     caps: Vector
     """These two are always in float64."""
@@ -36,6 +36,19 @@ class Points:
     has_radii: bool
     has_caps: bool
     size: int = 0
+
+
+@record
+class Sets:
+    space: Any
+    """See `geometry.spaces`. None for a manifold whose own parameters are invalid, or out of the kernels' range."""
+    points: Points
+    in_focus: Points
+    """Given as `points` again. Each thread has its own copy, which it points at one set after another."""
+    offsets: Indices
+    """Set i has the rows from `offsets[i]` to `offsets[i + 1]`."""
+    largest: int
+    """The most points in one set."""
 
 
 @record
@@ -54,8 +67,8 @@ class Balls:
     centers: Table
     radii: Vector
     gaps: Vector
-    steps: Vector
-    statuses: Vector
+    steps: Indices
+    statuses: Indices
 
 
 def new_balls(count: int, rows: np.ndarray) -> Balls:
@@ -83,15 +96,17 @@ def clear(outcome: Outcome) -> None:
 
 
 @stage(inline=True)
-def focus(own: Points, whole: Points, offsets: Vector, item: int) -> None:
-    start = offsets[item]
+def focus(sets: Sets, item: int) -> Points:
+    own, whole = sets.in_focus, sets.points
+    start = sets.offsets[item]
     own.rows = whole.rows[start:]
     own.weights = whole.weights[start:]
     own.capped = whole.capped[start:]
     own.mask = whole.mask[start:]
     own.radii = whole.radii[start:]
     own.caps = whole.caps[start:]
-    own.size = offsets[item + 1] - start
+    own.size = sets.offsets[item + 1] - start
+    return own
 
 
 @stage()

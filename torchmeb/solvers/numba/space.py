@@ -58,14 +58,10 @@ class Space:
 class Center:
     coordinates: Vector
     factor_and_scale: Vector
-    """Room for `conformal` to write in."""
+    """For `conformal` to write in."""
     scale: float = 1.0
     rounding_error: float = 0.0
     """s‖y‖: how far rounding its coordinates moves it, in epsilons."""
-
-
-def center_workspace(width: int) -> Center:
-    return Center(np.empty(width), np.empty(2))
 
 
 @stage()

@@ -15,7 +15,7 @@ import numpy as np
 
 from torchmeb.solvers.numba import openmp
 from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.views import Vector, fetch_add, record
+from torchmeb.solvers.numba.views import Indices, fetch_add, record
 
 Result = TypeVar("Result")
 
@@ -27,9 +27,9 @@ class Queue:
     A kernel works through it with `while advance(queue)`, on `queue.item`.
     """
 
-    next_item: Vector
+    next_item: Indices
     """The first item that no thread has taken."""
-    stop: Vector
+    stop: Indices
     """Not zero once the caller has been interrupted."""
     total: int
     chunk: int

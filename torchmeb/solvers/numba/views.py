@@ -1,8 +1,8 @@
 """Kernels work on bare views of their arguments: pointers for arrays, and references for records.
 
 A Numba array carries its shape, strides and owner through every call and slice, and checks each index for a negative
-sign. For tiny sets that costs as much as the arithmetic, and it multiplies the time to compile. So a kernel first
-calls `borrow`. The views are indexed as arrays are, without negative indices, a length or a bounds check:
+sign. For tiny sets that costs as much as the arithmetic, and it multiplies the time to compile. So `jit.kernel`
+`borrow`s them. The views are indexed as arrays are, without negative indices, a length or a bounds check:
 
     vector[i]    vector[start:]    table[i]    table[i, j]    table[start:]    record.field = value
 
@@ -13,15 +13,20 @@ type of its result, and *lowering* emits its LLVM instructions with a `builder`.
 import collections
 import functools
 import operator
-from typing import Any, TypeVar, cast, dataclass_transform
+from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 
 from llvmlite import ir
 from numba import extending, types
 
-from torchmeb.solvers.numba.jit import internals
+try:
+    from torchmeb.solvers.numba import internals
+except (ImportError, AttributeError):  # this Numba has changed a private interface
+    internals = None  # type: ignore[assignment]
 
-Vector = Any
-"""A contiguous array of one dimension."""
+Vector = Annotated[Any, float]
+Indices = Annotated[Any, int]
+Flags = Annotated[Any, bool]
+"""Contiguous arrays of one dimension."""
 Table = Any
 """A contiguous array of two dimensions."""
 
@@ -39,10 +44,16 @@ def record(cls: type[Class]) -> type[Class]:
     defaults = [getattr(cls, name) for name in fields if hasattr(cls, name)]
     made: Any = collections.namedtuple(cls.__name__, fields, defaults=defaults, module=cls.__module__)  # type: ignore[misc]
     made.__doc__ = cls.__doc__
+    made.__annotations__ = cls.__annotations__
     if not internals:
         for name in fields:
             _overload_field(name)
     return cast(Any, made)
+
+
+def with_fields(instance: Class, **changes: Any) -> Class:
+    """In Python: a copy of a record, with these changes."""
+    return instance._replace(**changes)  # type: ignore[attr-defined]
 
 
 # The three types, and what each is in LLVM.

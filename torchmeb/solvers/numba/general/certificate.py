@@ -2,12 +2,10 @@
 
 import math
 
-from torchmeb.solvers.numba.general.evaluation import Evaluation
 from torchmeb.solvers.numba.geometry.interface import Chart, Geometry, set_hessian, slack
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.quadratic_program.program import larger_root
 from torchmeb.solvers.numba.selection import weighted_quantile
-from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_compensated, add_multiple
 from torchmeb.solvers.numba.views import Table, Vector
@@ -17,24 +15,13 @@ SUM_BLOCK = 32
 """Plain sums have at most so many terms, so that their rounding does not grow with the set."""
 
 
-@stage(inline=True)
-def append(points: Points, evaluation: Evaluation, chart: Chart, place: int) -> None:
-    chart.places[chart.count] = place
-    chart.radius_deficits[chart.count] = evaluation.largest_radius - points.radii[place] if points.has_radii else 0.0
-    chart.count += 1
-
-
 @stage()
-def weigh(space: Geometry, chart: Chart, weights: Vector) -> float:
-    """Set `mean_log`. Gives the largest distance that has a weight."""
+def set_mean_log(space: Geometry, chart: Chart, weights: Vector) -> None:
     for k in range(space.width):
         chart.mean_log[k] = 0.0
-    extent = 0.0
     for i in range(chart.count):
         if weights[i] > 0:
             add_multiple(chart.mean_log, weights[i], chart.logs[i], space.width)
-            extent = max(extent, chart.distances[i])
-    return extent
 
 
 @stage()
@@ -83,7 +70,7 @@ def _penalty(distances: Vector, caps: Vector, count: int, radius: float) -> floa
 @stage()
 def lower_bound(space: Geometry, chart: Chart, weights: Vector, largest_radius: float) -> float:
     """The bound of `solvers.torch.certificate` on the radius, or on the root of the soft objective."""
-    weigh(space, chart, weights)
+    set_mean_log(space, chart, weights)
     if space.max_curvature > 0:  # the other slacks need no Hessian
         set_hessian(space, chart, weights)
     total = surplus = mean_deficit = mean_error = 0.0

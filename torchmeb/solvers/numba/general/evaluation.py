@@ -2,10 +2,9 @@
 
 import math
 
-import numpy as np
-
-from torchmeb.solvers.numba.geometry.interface import PADDING, Chart, Geometry, fill_distances, prepare
+from torchmeb.solvers.numba.geometry.interface import Chart, Geometry, fill_distances, prepare
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import allocate, table
 from torchmeb.solvers.numba.quadratic_program.program import solver_cap
 from torchmeb.solvers.numba.sets import Points, is_copy, is_present
 from torchmeb.solvers.numba.space import EPS, LARGEST_SQUARE
@@ -33,7 +32,7 @@ class Evaluation:
 
 
 def evaluation_workspace(n: int) -> Evaluation:
-    return Evaluation(np.empty(n + PADDING), np.empty(n), np.empty((2, n + 1)))
+    return allocate(Evaluation, n, scratch=table(2, n + 1))
 
 
 @stage()
@@ -91,3 +90,10 @@ def read_caps(points: Points, evaluation: Evaluation, nu: float) -> bool:
         valid &= (cap > 0) | (not is_present(points, i))
         caps[i] = solver_cap(cap) if is_present(points, i) else 0.0
     return valid
+
+
+@stage(inline=True)
+def append(points: Points, evaluation: Evaluation, chart: Chart, place: int) -> None:
+    chart.places[chart.count] = place
+    chart.radius_deficits[chart.count] = evaluation.largest_radius - points.radii[place] if points.has_radii else 0.0
+    chart.count += 1

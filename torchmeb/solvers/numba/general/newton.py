@@ -6,15 +6,13 @@ system then corrects that step for the true Hessian. Should the objective rise, 
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.basis import NOBODY
 from torchmeb.solvers.numba.general.certificate import lower_bound, soft_objective, soft_radius
 from torchmeb.solvers.numba.geometry.interface import (
     Chart,
-    ChartPlan,
     Geometry,
     apply_hessian,
+    chart_workspace,
     encode,
     exp,
     fill_logs,
@@ -22,7 +20,8 @@ from torchmeb.solvers.numba.geometry.interface import (
 )
 from torchmeb.solvers.numba.gram import gram_of_vectors
 from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.kkt import KKTSystem, kkt_workspace, solve_kkt
+from torchmeb.solvers.numba.kkt import KKTSystem, solve_kkt
+from torchmeb.solvers.numba.memory import allocate, table
 from torchmeb.solvers.numba.quadratic_program.program import QuadraticProgram, fill_caps, program_workspace, settle
 from torchmeb.solvers.numba.quadratic_program.single_pivots import Pivots, optimize, pivots_workspace
 from torchmeb.solvers.numba.sets import Limits, Outcome, Points
@@ -62,12 +61,17 @@ class Search:
     least_metric: float = 0.0
 
 
-def search_workspace(plan: ChartPlan) -> Search:
-    chart = plan.workspace()
-    program = program_workspace(gram_of_vectors(chart.logs), plan.capacity, chart.radius_deficits, chart.mean_log)
-    start = np.empty((1, plan.length))
-    return Search(
-        start, chart, program, pivots_workspace(program), kkt_workspace(plan.width), *np.empty((2, plan.width))
+def search_workspace(space: Geometry, n: int, capacity: int) -> Search:
+    chart = chart_workspace(space, n, capacity)
+    gram = gram_of_vectors(chart.logs)
+    return allocate(
+        Search,
+        space.width,
+        start=table(1, space.length),
+        chart=chart,
+        program=program_workspace(gram, capacity, deficits=chart.radius_deficits, image=chart.mean_log),
+        pivots=pivots_workspace(gram, capacity),
+        system=allocate(KKTSystem, space.width),
     )
 
 

@@ -10,7 +10,7 @@ from torchmeb.solvers.numba.general.certificate import lower_bound, reweigh, sof
 from torchmeb.solvers.numba.general.evaluation import Evaluation, evaluate, evaluation_workspace, read_caps, read_set
 from torchmeb.solvers.numba.general.newton import CONVERGED, FAILED, Search, descend, search_workspace
 from torchmeb.solvers.numba.general.working_set import admit, admit_all, count_beyond, count_missed
-from torchmeb.solvers.numba.geometry.interface import ChartPlan, Geometry, decode, encode, move_to_mean
+from torchmeb.solvers.numba.geometry.interface import Geometry, decode, encode, move_to_mean
 from torchmeb.solvers.numba.jit import kernel, stage
 from torchmeb.solvers.numba.quadratic_program.program import settle
 from torchmeb.solvers.numba.selection import argmax
@@ -25,6 +25,7 @@ from torchmeb.solvers.numba.sets import (
     Limits,
     Outcome,
     Points,
+    Sets,
     are_copies,
     clear,
     focus,
@@ -33,8 +34,7 @@ from torchmeb.solvers.numba.sets import (
 )
 from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import dot
-from torchmeb.solvers.numba.views import Table, Vector, borrow, record
-from torchmeb.solvers.problem import Problem
+from torchmeb.solvers.numba.views import Table, record
 
 ROUGHLY = 0.02
 """A working set that may still lack points is solved only until its mean log is this share of the distances."""
@@ -48,7 +48,7 @@ MOST_ROUNDS = 100
 
 
 @record
-class Workspace:
+class GeneralWorkspace:
     evaluation: Evaluation
     search: Search
     outcome: Outcome
@@ -61,59 +61,40 @@ class Workspace:
     """The working set takes so many points beyond the support, and half the points outside a soft ball."""
 
 
-class Plan:
-    """The sizes of the workspace for sets of up to `n` points."""
-
-    def __init__(self, space: Geometry, n: int, problem: Problem, takes_over: bool = False) -> None:
-        self.n = n
-        self.nu = problem.nu or 0.0
-        self.reports_objective = problem.reports_objective
-        self.takes_over = takes_over
-        support = min(n, space.width + 1)
-        ample = AMPLE_NUMBERS // space.width
-        self.spare = int(6 + 3 * math.sqrt(min(space.width, 1024)))  # a Gaussian set's support grows as √d
-        needed = int(2 * self.nu * n) + 2 * support + 8 * self.spare
-        if takes_over:  # its support is known to be large
-            self.spare = max(ample, 4 * support)
-            needed = 2 * self.spare
-        is_bounded = space.max_curvature <= 0 and problem.caps is None
-        capacity = min(n, max(needed, ample)) if is_bounded else n
-        self.chart = ChartPlan.of(space, n, capacity)
-        self.bytes = self.chart.bytes + 8 * (20 * capacity + support * (2 * support + space.width) + 4 * n)
-
-    def workspaces(self) -> tuple[Workspace]:
-        work = Workspace(
-            evaluation=evaluation_workspace(self.n),
-            search=search_workspace(self.chart),
-            outcome=Outcome(),
-            nu=self.nu,
-            reports_objective=self.reports_objective,
-            takes_over=self.takes_over,
-            spare=self.spare,
-        )
-        return (work,)
+def workspace(
+    space: Geometry, n: int, nu: float, has_caps: bool, reports_objective: bool, takes_over: bool
+) -> GeneralWorkspace:
+    """For sets of up to `n` points."""
+    support = min(n, space.width + 1)
+    ample = AMPLE_NUMBERS // space.width
+    spare = int(6 + 3 * math.sqrt(min(space.width, 1024)))  # a Gaussian set's support grows as √d
+    needed = int(2 * nu * n) + 2 * support + 8 * spare
+    if takes_over:  # its support is known to be large
+        spare = max(ample, 4 * support)
+        needed = 2 * spare
+    capacity = min(n, max(needed, ample)) if space.max_curvature <= 0 and not has_caps else n
+    search = search_workspace(space, n, capacity)
+    return GeneralWorkspace(evaluation_workspace(n), search, Outcome(), nu, reports_objective, takes_over, spare)
 
 
 @kernel
-def solve_sets(
-    space: Geometry, limits: Limits, points: Points, offsets: Vector, balls: Balls, work: Workspace, queue: Queue
-) -> int:
+def solve_sets(sets: Sets, limits: Limits, balls: Balls, work: GeneralWorkspace, queue: Queue) -> int:
     """Solve the sets in the queue. Counts those that are empty or declined."""
-    space, limits, offsets, balls, work, queue = borrow((space, limits, offsets, balls, work, queue))
-    whole, own = borrow((points, points))
     unfinished = 0
     while advance(queue):
         if work.takes_over and balls.statuses[queue.item] != LARGE_SUPPORT:
             continue
-        focus(own, whole, offsets, queue.item)
-        work.outcome.status = _solve_set(space, limits, own, balls.centers[queue.item :], work, queue)
-        _write_weights(own, work.search)
+        points = focus(sets, queue.item)
+        work.outcome.status = _solve_set(sets.space, limits, points, balls.centers[queue.item :], work, queue)
+        _write_weights(points, work.search)
         unfinished += store(limits, work.outcome, balls, queue.item)
     return unfinished
 
 
 @stage(inline=True)
-def _solve_set(space: Geometry, limits: Limits, points: Points, rounded: Table, work: Workspace, queue: Queue) -> int:
+def _solve_set(
+    space: Geometry, limits: Limits, points: Points, rounded: Table, work: GeneralWorkspace, queue: Queue
+) -> int:
     """Gives the status. The centre goes to the first row of `rounded`, and the rest to `work`."""
     evaluation = work.evaluation
     search = work.search
@@ -150,7 +131,9 @@ def _solve_set(space: Geometry, limits: Limits, points: Points, rounded: Table, 
 
 
 @stage(inline=True)
-def _grow(space: Geometry, points: Points, rounded: Table, work: Workspace, missed: int, round_number: int) -> bool:
+def _grow(
+    space: Geometry, points: Points, rounded: Table, work: GeneralWorkspace, missed: int, round_number: int
+) -> bool:
     """Choose the next working set. Gives whether the set is valid."""
     chart = work.search.chart
     # Points without weight leave the working set, and may come back. Doubling it puts an end to that.
@@ -165,7 +148,7 @@ def _grow(space: Geometry, points: Points, rounded: Table, work: Workspace, miss
 
 
 @stage()
-def _start(space: Geometry, points: Points, rounded: Table, work: Workspace, spare: int) -> bool:
+def _start(space: Geometry, points: Points, rounded: Table, work: GeneralWorkspace, spare: int) -> bool:
     """Choose the first centre and working set. Gives whether the set is valid, as far as that shows."""
     evaluation = work.evaluation
     search = work.search
@@ -190,7 +173,7 @@ def _start(space: Geometry, points: Points, rounded: Table, work: Workspace, spa
 
 
 @stage()
-def _measure(space: Geometry, points: Points, rounded: Table, work: Workspace) -> bool:
+def _measure(space: Geometry, points: Points, rounded: Table, work: GeneralWorkspace) -> bool:
     """Round the centre, and evaluate from there. Gives whether the set is valid and in range."""
     evaluation = work.evaluation
     reaches = evaluation.reaches
@@ -208,7 +191,7 @@ def _measure(space: Geometry, points: Points, rounded: Table, work: Workspace) -
 
 
 @stage(inline=True)
-def _verdict(space: Geometry, limits: Limits, work: Workspace, state: int) -> int:
+def _verdict(space: Geometry, limits: Limits, work: GeneralWorkspace, state: int) -> int:
     chart = work.search.chart
     outcome = work.outcome
     weights = work.search.program.basis.weights

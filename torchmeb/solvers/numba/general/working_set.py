@@ -2,8 +2,7 @@
 
 import math
 
-from torchmeb.solvers.numba.general.certificate import append
-from torchmeb.solvers.numba.general.evaluation import ABSENT, Evaluation
+from torchmeb.solvers.numba.general.evaluation import ABSENT, Evaluation, append
 from torchmeb.solvers.numba.general.newton import Search, keep_support
 from torchmeb.solvers.numba.geometry.interface import Geometry
 from torchmeb.solvers.numba.jit import stage

@@ -4,19 +4,15 @@ The centre is the matrix X = LLᵀ, with L its Cholesky factor. A point A is see
 is the tangent vector, and the Hessian of ½d² multiplies each entry, in that matrix's own axes, by δ coth δ.
 """
 
-import dataclasses
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.geometry import constant_curvature, interface, matrices
-from torchmeb.solvers.numba.geometry.interface import PADDING, Chart, Derivatives, implements, padded
+from torchmeb.solvers.numba.geometry.interface import Chart, Derivatives, implements, padded
 from torchmeb.solvers.numba.geometry.linear_algebra import congruence, divide, multiply, set_identity
 from torchmeb.solvers.numba.geometry.matrices import (
     ROOT_TWO,
     MatrixSpace,
     Spectra,
-    SpectraPlan,
     add_unit_gradient,
     assemble,
     condition,
@@ -25,18 +21,21 @@ from torchmeb.solvers.numba.geometry.matrices import (
     factorize,
     list_present,
     log_slope,
+    matrices_workspace,
     pack,
     read_roots,
     read_symmetric,
+    spectra_workspace,
     unpack,
     write_lane,
 )
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.lanes import LANES, Lanes, any_above, as_lanes, lane_of, load, repeat, root
+from torchmeb.solvers.numba.memory import allocate
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import dot
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 VALUE_ERROR = 4
 ROTATION_ERROR = 16
@@ -60,23 +59,10 @@ class AffineInvariantState:
     """By slot, with zeros up to a whole group."""
 
 
-@dataclasses.dataclass
-class AffineInvariantPlan:
-    spectra: SpectraPlan
-    capacity: int
-
-    @property
-    def bytes(self) -> int:
-        return self.spectra.bytes
-
-    def workspace(self) -> AffineInvariantState:
-        weights, shares = np.empty((2, self.capacity + PADDING))
-        return AffineInvariantState(self.spectra.workspace(), self.spectra.matrices(), weights, shares)
-
-
-@interface.state_plan.register
-def _plan(space: AffineInvariantSpace, n: int, capacity: int) -> AffineInvariantPlan:
-    return AffineInvariantPlan(SpectraPlan(space.size, 1 + math.ceil(capacity / LANES), n), capacity)
+@interface.state_workspace.register
+def _workspace(space: AffineInvariantSpace, n: int, capacity: int) -> AffineInvariantState:
+    spectra = spectra_workspace(space.size, 1 + math.ceil(capacity / LANES), n)
+    return allocate(AffineInvariantState, capacity, spectra=spectra, center_root=matrices_workspace(space.size))
 
 
 implements(interface.encode, AffineInvariantSpace)(constant_curvature.encode)
@@ -100,7 +86,7 @@ def _set_center_root(space: MatrixSpace, state: AffineInvariantState, point: Tab
 
 @stage()
 def _measure(
-    space: MatrixSpace, points: Points, places: Vector, count: int, state: AffineInvariantState, group: int
+    space: MatrixSpace, points: Points, places: Indices, count: int, state: AffineInvariantState, group: int
 ) -> tuple[Lanes, Lanes]:
     """Decompose a group of whitened points. Gives their distances, and the errors that are not the centre's."""
     spectra = state.spectra

@@ -4,15 +4,13 @@ The centre is a point of the caller's model, in float64. Tangent vectors are in 
 coordinate axes; on the unit sphere, in the ambient one. θ = √κ d is the angle to a point.
 """
 
-import dataclasses
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.geometry import interface
-from torchmeb.solvers.numba.geometry.interface import PADDING, Chart, implements, padded
+from torchmeb.solvers.numba.geometry.interface import Chart, implements, padded
 from torchmeb.solvers.numba.geometry.trigonometry import ARC_ERROR, fill_arc_ratios, sine
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import allocate, padded_length, table
 from torchmeb.solvers.numba.scan import fill_squares
 from torchmeb.solvers.numba.sets import Points, is_present
 from torchmeb.solvers.numba.space import (
@@ -25,14 +23,13 @@ from torchmeb.solvers.numba.space import (
     STEREOGRAPHIC,
     Center,
     Space,
-    center_workspace,
     conformal,
     encoding_error,
     move_to,
     write_point,
 )
 from torchmeb.solvers.numba.vectors import copy, dot, offset, unrolled
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 LEAST_HALF_COSINE = 1e-3
 """cos(θ/2). Nearer to the antipode, a logarithm has no reliable direction."""
@@ -58,7 +55,7 @@ class VectorState:
     unit_terms: Table
     """(1 − across)/d²: the curvature term of a weight of 1."""
     curvature_terms: Table
-    support: Vector
+    support: Indices
     """The slots that have a weight in H."""
     hessian_scales: Vector
     stretches: Vector
@@ -83,49 +80,14 @@ class VectorState:
     support_size: int = 0
 
 
-@dataclasses.dataclass
-class VectorPlan:
-    factors: int
-    width: int
-    n: int
-    capacity: int
-
-    @property
-    def bytes(self) -> int:
-        return 8 * (self.factors * (2 * self.n + 5 * self.capacity) + 5 * self.n)
-
-    def workspace(self) -> VectorState:
-        by_point = np.empty((2, self.factors, self.n))
-        by_slot = np.empty((5, self.factors, self.capacity + PADDING))
-        squares, ratios, cosines, squared_distances, squared_errors = np.empty((5, self.n + PADDING))
-        hessian_scales, stretches, step_stretches = np.empty((3, self.factors))
-        coordinates, grad_coordinates = np.empty((2, self.width))
-        return VectorState(
-            factors=by_point[0],
-            scales=by_point[1],
-            arcs_over_sines=by_slot[0],
-            across=by_slot[1],
-            unit_terms=by_slot[2],
-            curvature_terms=by_slot[3],
-            support=np.empty(self.capacity + 1, np.int64),
-            hessian_scales=hessian_scales,
-            half_cosines=by_slot[4],
-            stretches=stretches,
-            step_stretches=step_stretches,
-            squares=squares,
-            ratios=ratios,
-            cosines=cosines,
-            squared_distances=squared_distances,
-            squared_errors=squared_errors,
-            center=center_workspace(self.width),
-            coordinates=coordinates,
-            grad_coordinates=grad_coordinates,
-        )
-
-
-@interface.state_plan.register
-def _plan(space: Space, n: int, capacity: int) -> VectorPlan:
-    return VectorPlan(1, space.width, n, capacity)
+@interface.state_workspace.register
+def state_workspace(space: Space, n: int, capacity: int, factor_count: int = 1) -> VectorState:
+    by_point = {name: table(factor_count, n) for name in ("factors", "scales")}
+    names = ("half_cosines", "arcs_over_sines", "across", "unit_terms", "curvature_terms")
+    by_slot = {name: table(factor_count, padded_length(capacity)) for name in names}
+    return allocate(
+        VectorState, max(n, space.width, factor_count), center=allocate(Center, space.width), **by_point, **by_slot
+    )
 
 
 @implements(interface.prepare, Space)

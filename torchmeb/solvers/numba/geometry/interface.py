@@ -7,20 +7,16 @@ Every length includes the space's unit. Tangent vectors are in orthonormal coord
 others in which the Hessian is nearer to a multiple of the identity. ⟨log, step⟩ must then keep its value.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
-import numpy as np
 from numba import extending, typeof, types
 
 from torchmeb.solvers.numba.jit import Function, stage
+from torchmeb.solvers.numba.memory import LINE, allocate, table
 from torchmeb.solvers.numba.sets import Points
-from torchmeb.solvers.numba.views import Table, Vector, record, record_name
-
-PADDING = 7
-"""Spare entries after a vector that goes by point, so that a loop over it may run to a multiple of 8."""
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record, record_name
 
 
 class Geometry(Protocol):
@@ -44,7 +40,7 @@ class Chart:
     """The geometry's own workspace."""
     center: Table
     """One row of `length` numbers, in the form that the geometry chooses."""
-    places: Vector
+    places: Indices
     """Positions in the set."""
     radius_deficits: Vector
     """How much smaller than the largest each point's own radius is."""
@@ -79,49 +75,22 @@ class Derivatives:
     """Otherwise those two may hold anything."""
 
 
-class StatePlan(Protocol):
-    """The sizes of a geometry's workspace. Equal plans make equal workspaces."""
-
-    @property
-    def bytes(self) -> int: ...
-
-    def workspace(self) -> Any: ...
-
-
 @functools.singledispatch
-def state_plan(space: Any, n: int, capacity: int) -> StatePlan:
-    """For sets of up to `n` points, and working sets of up to `capacity`."""
+def state_workspace(space: Any, n: int, capacity: int) -> Any:
+    """The geometry's part of a chart, for sets of up to `n` points and working sets of up to `capacity`."""
     raise NotImplementedError
 
 
-@dataclasses.dataclass
-class ChartPlan:
-    width: int
-    length: int
-    capacity: int
-    state: StatePlan
-
-    @classmethod
-    def of(cls, space: Geometry, n: int, capacity: int) -> "ChartPlan":
-        return cls(space.width, space.length, capacity, state_plan(space, n, capacity))
-
-    @property
-    def bytes(self) -> int:
-        return 8 * self.capacity * (self.width + 4) + self.state.bytes
-
-    def workspace(self) -> Chart:
-        radius_deficits, distances, errors = np.empty((3, self.capacity + PADDING))
-        return Chart(
-            state=self.state.workspace(),
-            center=np.empty((1, self.length)),
-            places=np.empty(self.capacity + 1, np.int64),
-            radius_deficits=radius_deficits,
-            distances=distances,
-            errors=errors,
-            logs=np.empty((self.capacity, self.width)),
-            mean_log=np.empty(self.width),
-            capacity=self.capacity,
-        )
+def chart_workspace(space: Geometry, n: int, capacity: int) -> Chart:
+    return allocate(
+        Chart,
+        capacity,
+        state=state_workspace(space, n, capacity),
+        center=table(1, space.length),
+        logs=table(capacity, space.width),
+        mean_log=table(1, space.width)[0],
+        capacity=capacity,
+    )
 
 
 _STAGES: dict[tuple[Callable[..., Any], str], Callable[..., Any]] = {}
@@ -158,7 +127,8 @@ def implements(declaration: Callable[..., Any], *spaces: type) -> Callable[[Func
 
 @stage(inline=True)
 def padded(count: int) -> int:
-    return (count + PADDING) & ~PADDING
+    """A loop that runs on to a whole line needs no scalar end. `memory.allocate` leaves space for that."""
+    return (count + LINE - 1) & -LINE
 
 
 @operation

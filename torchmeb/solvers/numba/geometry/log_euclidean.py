@@ -3,10 +3,7 @@
 A point's *code* is the coordinates of its logarithm, times the unit. The centre is a code too.
 """
 
-import dataclasses
 import math
-
-import numpy as np
 
 from torchmeb.solvers.numba.geometry import interface, matrices
 from torchmeb.solvers.numba.geometry.interface import Chart, Derivatives, implements
@@ -15,7 +12,6 @@ from torchmeb.solvers.numba.geometry.matrices import (
     ALL_TERMS,
     MatrixSpace,
     Spectra,
-    SpectraPlan,
     add_unit_gradient,
     assemble,
     decompose,
@@ -25,15 +21,17 @@ from torchmeb.solvers.numba.geometry.matrices import (
     pack,
     read_roots,
     read_symmetric,
+    spectra_workspace,
     unpack,
     write_lane,
 )
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.lanes import LANES, Lanes, as_floats, as_lanes, lane_of, root
+from torchmeb.solvers.numba.memory import allocate, table
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_multiple, copy, dot
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 ROTATION_ERROR = 16
 """In epsilons of a row of the root, for each √size: what all of Jacobi's rotations change it by."""
@@ -51,7 +49,7 @@ class LogEuclideanState:
     codes: Table
     errors: Vector
     """These two are by point of the set."""
-    unread: Vector
+    unread: Indices
     """The places of the next group."""
     encoded: Vector
     encoded_code: Vector
@@ -63,33 +61,10 @@ class LogEuclideanState:
     """Of the last matrix that stood for the centre."""
 
 
-@dataclasses.dataclass
-class LogEuclideanPlan:
-    spectra: SpectraPlan
-    width: int
-
-    @property
-    def bytes(self) -> int:
-        return self.spectra.bytes + 8 * self.spectra.n * (self.width + 1)
-
-    def workspace(self) -> LogEuclideanState:
-        encoded_code, code, difference = np.empty((3, self.width))
-        return LogEuclideanState(
-            spectra=self.spectra.workspace(),
-            codes=np.empty((self.spectra.n, self.width)),
-            errors=np.empty(self.spectra.n),
-            unread=np.empty(LANES, np.int64),
-            encoded=np.empty(self.spectra.size**2),
-            encoded_code=encoded_code,
-            decoded=np.empty((1, self.spectra.size**2)),
-            code=code,
-            difference=difference,
-        )
-
-
-@interface.state_plan.register
-def _plan(space: LogEuclideanSpace, n: int, capacity: int) -> LogEuclideanPlan:
-    return LogEuclideanPlan(SpectraPlan(space.size, 1, n), space.width)
+@interface.state_workspace.register
+def _workspace(space: LogEuclideanSpace, n: int, capacity: int) -> LogEuclideanState:
+    tables = {"codes": table(n, space.width), "decoded": table(1, space.length)}
+    return allocate(LogEuclideanState, max(n, space.length), spectra=spectra_workspace(space.size, 1, n), **tables)
 
 
 implements(interface.slack, LogEuclideanSpace)(matrices.slack)
@@ -105,7 +80,7 @@ def prepare(space: MatrixSpace, points: Points, chart: Chart, start: int, stop: 
 
 
 @stage()
-def _take_logs(space: MatrixSpace, rows: Table, places: Vector, count: int, spectra: Spectra) -> tuple[Lanes, Lanes]:
+def _take_logs(space: MatrixSpace, rows: Table, places: Indices, count: int, spectra: Spectra) -> tuple[Lanes, Lanes]:
     """Leave a group's logarithms in `spectra.matrix`. Gives their sensitivities and errors."""
     sensitivity = read_roots(space, rows, places, count, spectra, 0)
     length = decompose(space, spectra, 0)
@@ -117,7 +92,7 @@ def _take_logs(space: MatrixSpace, rows: Table, places: Vector, count: int, spec
 
 
 @stage()
-def _read(space: MatrixSpace, points: Points, places: Vector, count: int, state: LogEuclideanState) -> None:
+def _read(space: MatrixSpace, points: Points, places: Indices, count: int, state: LogEuclideanState) -> None:
     """Give a code to each of these points that has none."""
     waiting = 0
     for i in range(count):

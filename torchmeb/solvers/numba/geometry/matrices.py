@@ -4,7 +4,6 @@ Points are decomposed in *groups* of eight, one in each lane. A tangent vector i
 are its lower triangle, row by row, with the entries off the diagonal times √2.
 """
 
-import dataclasses
 import math
 
 import numpy as np
@@ -23,7 +22,7 @@ from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.lanes import LANES, Lanes, as_floats, as_lanes, if_above, lane_of, lanes_table, repeat, root
 from torchmeb.solvers.numba.sets import Points, is_present
 from torchmeb.solvers.numba.vectors import dot
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 ROOT_TWO = math.sqrt(2)
 LARGEST_VALUE = 1e70
@@ -58,35 +57,26 @@ class Spectra:
     matrix: Table
     """The group in hand."""
     scratch: Table
-    present: Vector
+    present: Indices
     """The places of the set's points that are not masked."""
-    first_place: Vector
+    first_place: Indices
     """The places of a lone matrix: a zero."""
 
 
-@dataclasses.dataclass
-class SpectraPlan:
-    size: int
-    groups: int
-    n: int
+def matrices_workspace(size: int, groups: int = 1) -> Table:
+    return lanes_table(groups * size, row_length(size))
 
-    @property
-    def bytes(self) -> int:
-        return 8 * (LANES * (self.groups + 2) * (self.size + 2) * row_length(self.size) + self.n)
 
-    def matrices(self, count: int = 1) -> Table:
-        return lanes_table(count * self.size, row_length(self.size))
-
-    def workspace(self) -> Spectra:
-        return Spectra(
-            axes=self.matrices(self.groups),
-            values=lanes_table(self.groups, self.size),
-            log_values=lanes_table(self.groups, self.size),
-            matrix=self.matrices(),
-            scratch=self.matrices(),
-            present=np.empty(self.n, np.int64),
-            first_place=np.zeros(1, np.int64),
-        )
+def spectra_workspace(size: int, groups: int, n: int) -> Spectra:
+    return Spectra(
+        axes=matrices_workspace(size, groups),
+        values=lanes_table(groups, size),
+        log_values=lanes_table(groups, size),
+        matrix=matrices_workspace(size),
+        scratch=matrices_workspace(size),
+        present=np.empty(n, np.int64),
+        first_place=np.zeros(1, np.int64),
+    )
 
 
 @stage()
@@ -99,7 +89,7 @@ def list_present(points: Points, spectra: Spectra) -> int:
 
 
 @stage()
-def factorize(space: MatrixSpace, rows: Table, places: Vector, count: int, lower: Table, scratch: Table) -> Lanes:
+def factorize(space: MatrixSpace, rows: Table, places: Indices, count: int, lower: Table, scratch: Table) -> Lanes:
     """The Cholesky factors of the matrices at the first eight of `count` places. Spare lanes repeat the last.
 
     Gives each *sensitivity*, the trace of the inverse correlation matrix: how far relative changes of its entries move
@@ -135,7 +125,7 @@ def unless_out_of_range(value: Lanes, result: Lanes) -> Lanes:
 
 
 @stage()
-def read_roots(space: MatrixSpace, rows: Table, places: Vector, count: int, spectra: Spectra, group: int) -> Lanes:
+def read_roots(space: MatrixSpace, rows: Table, places: Indices, count: int, spectra: Spectra, group: int) -> Lanes:
     """`factorize`, with the columns of the factors left in the group's axes."""
     lower, axes = as_lanes(spectra.matrix), as_lanes(spectra.axes)[group * space.size :]
     sensitivity = factorize(space, rows, places, count, lower, as_lanes(spectra.scratch))

@@ -6,7 +6,7 @@ steps are multiplied by a *stretch* that brings the mean eigenvalue of its last 
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 from torchmeb.solvers.numba.geometry import constant_curvature as single
 from torchmeb.solvers.numba.geometry import constant_curvature_backward as single_backward
@@ -16,7 +16,7 @@ from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS, Space
 from torchmeb.solvers.numba.vectors import dot
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 
 @record
@@ -24,7 +24,7 @@ class ProductSpace:
     factor_count: int
     factors: Any
     """A `Space` with a vector in each field, so that one kernel serves any number of factors."""
-    columns: Vector
+    columns: Indices
     """Where each begins in a tangent vector."""
     factor: Space
     """The one in use."""
@@ -35,9 +35,9 @@ class ProductSpace:
     curvature_radius: float
 
 
-@interface.state_plan.register
-def _plan(space: ProductSpace, n: int, capacity: int) -> single.VectorPlan:
-    return single.VectorPlan(space.factor_count, space.width, n, capacity)
+@interface.state_workspace.register
+def _workspace(space: ProductSpace, n: int, capacity: int) -> single.VectorState:
+    return single.state_workspace(cast(Space, space), n, capacity, space.factor_count)
 
 
 implements(interface.encode, ProductSpace)(single.encode)

@@ -53,6 +53,12 @@ def space_of(geometry: Geometry, rows: np.ndarray) -> Any:
     return spaces[0] if len(spaces) == 1 else _product_space(spaces)
 
 
+def layout_of(space: Any) -> tuple:
+    """All that a workspace may depend on. It stays the same while a curvature is learned."""
+    kind = getattr(space, "model", None), getattr(space, "factor_count", 1), space.max_curvature > 0
+    return type(space), space.width, space.length, kind
+
+
 def effort_of(space: Any) -> int:
     """About how much longer an entry of a point takes than in a vector space. It decides when threads pay."""
     return 1 if isinstance(space, Space | ProductSpace) else 16

@@ -8,14 +8,13 @@ gradient passes to M through one linear solve. All that reaches M has the form a
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.adjoint import Incoming, Outgoing
 from torchmeb.solvers.numba.basis import Basis, basis_workspace, solve_lower, solve_upper, try_to_join
 from torchmeb.solvers.numba.geometry.constant_curvature_backward import distance_slope, through_square
 from torchmeb.solvers.numba.hard.barycenter import Mixture, balance, mixture_workspace
 from torchmeb.solvers.numba.jit import kernel, stage
-from torchmeb.solvers.numba.sets import EMPTY, OK, Points, focus
+from torchmeb.solvers.numba.memory import allocate, table
+from torchmeb.solvers.numba.sets import EMPTY, OK, Points, Sets, focus
 from torchmeb.solvers.numba.space import (
     EPS,
     FLAT,
@@ -29,12 +28,14 @@ from torchmeb.solvers.numba.space import (
 )
 from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import add_multiple, dot, set_offsets
-from torchmeb.solvers.numba.views import Table, Vector, borrow, record
+from torchmeb.solvers.numba.views import Table, Vector, record
 
 LEAST_COSINE = 0.01
 LEAST_DIVISOR = 1e-3
 LARGEST_TOTAL = 1e12
 """Near a hemisphere, near the projection's pole and with very deep points, these formulas cancel."""
+LARGEST_SYSTEM = 64
+"""The centre's gradient for a larger support is quicker by BLAS, which `adjoint` uses."""
 
 
 @record
@@ -42,7 +43,7 @@ class ClosedForm:
     support: Mixture
     offsets: Table
     """Each y less the anchor."""
-    table: Table
+    matrix: Table
     """M."""
     basis: Basis
     shares: Vector
@@ -52,64 +53,43 @@ class ClosedForm:
     grad_coordinates: Vector
     moment: Vector
     """Σ a s offset."""
+    most: int
     cosine: float = 1.0
     """N."""
     grad_objective: float = 0.0
     grad_curvature: float = 0.0
 
 
-class Plan:
-    """The sizes of the workspace for sets of up to `n` points."""
-
-    def __init__(self, space: Space, n: int) -> None:
-        self.n = n
-        self.width = space.width
-        self.is_flat = space.model == FLAT  # its factors and scales stay as the workspace was made
-        self.most = min(n, space.width + 1 + (space.curvature > 0))
-        self.bytes = 8 * self.most * (space.width + 2 * self.most)
-
-    def workspaces(self) -> tuple[ClosedForm]:
-        most = self.most
-        shares, grad_scales = np.empty((2, most))
-        grad_sum, grad_coordinates, moment = np.empty((3, self.width))
-        work = ClosedForm(
-            support=mixture_workspace(self.width, most),
-            offsets=np.empty((most, self.width)),
-            table=np.empty((most, most)),
-            basis=basis_workspace(most, 0),
-            shares=shares,
-            grad_scales=grad_scales,
-            grad_sum=grad_sum,
-            grad_coordinates=grad_coordinates,
-            moment=moment,
-        )
-        return (work,)
+def workspace(space: Space, n: int, has_grad_centers: bool) -> ClosedForm:
+    """For sets of up to `n` points."""
+    most = min(n, space.width + 1 + (space.curvature > 0), LARGEST_SYSTEM if has_grad_centers else n)
+    side = most if has_grad_centers else 0
+    return allocate(
+        ClosedForm,
+        max(most, space.width),
+        support=mixture_workspace(space.width, most),
+        offsets=table(most, space.width),
+        matrix=table(side, side),
+        basis=basis_workspace(side, 0),
+        most=most,
+    )
 
 
 @kernel
-def differentiate_sets(
-    space: Space,
-    points: Points,
-    offsets: Vector,
-    incoming: Incoming,
-    outgoing: Outgoing,
-    work: ClosedForm,
-    queue: Queue,
-) -> int:
+def differentiate_sets(sets: Sets, incoming: Incoming, outgoing: Outgoing, work: ClosedForm, queue: Queue) -> int:
     """Fill `outgoing` for the sets in the queue. Counts those that are left."""
-    space, offsets, incoming, outgoing, queue = borrow((space, offsets, incoming, outgoing, queue))
-    whole, own, work = borrow((points, points, work))
+    space = sets.space
     left = 0
     while advance(queue):
         item = queue.item
-        focus(own, whole, offsets, item)
-        usable = incoming.statuses[item] == OK and _gather(space, own, work)
+        points = focus(sets, item)
+        usable = incoming.statuses[item] == OK and _gather(space, points, work)
         grad_unit = _from_radius(space, work, incoming.grad_radii[item]) if usable else 0.0
         if usable and incoming.has_grad_centers:
             _from_center(space, work, incoming.grad_centers[item])
             usable = _through_weights(space, work)
         if usable:
-            _to_points(space, own, work, outgoing.points[offsets[item] :])
+            _to_points(space, points, work, outgoing.points[sets.offsets[item] :])
             outgoing.curvatures[item, 0] = work.grad_curvature
             outgoing.units[item, 0] = grad_unit
         outgoing.finished[item] = usable or incoming.statuses[item] == EMPTY
@@ -124,9 +104,9 @@ def _gather(space: Space, points: Points, work: ClosedForm) -> bool:
     places = support.places
     size = 0
     for i in range(points.size):
-        places[min(size, work.basis.most)] = i
+        places[min(size, work.most)] = i
         size += points.weights[i] > 0
-    if not 0 < size <= work.basis.most:
+    if not 0 < size <= work.most:
         return False
     support.size = size
     for i in range(size):
@@ -194,15 +174,15 @@ def _from_center(space: Space, work: ClosedForm, grad_center: Vector) -> None:
 @stage(inline=True)
 def _through_weights(space: Space, work: ClosedForm) -> bool:
     """Replace the weights' gradient by the shares that it sends to M. Gives whether the support is independent."""
-    support, basis, table, shares = work.support, work.basis, work.table, work.shares
+    support, basis, matrix, shares = work.support, work.basis, work.matrix, work.shares
     size = support.size
     basis.size = 0
     for i in range(size):
         for j in range(i + 1):
             square = _squared_distance(work.offsets[i], work.offsets[j], space.width)
-            table[i, j] = table[j, i] = support.scales[i] * support.scales[j] * square / 2
-            basis.overlaps[j] = table[0, j] + table[0, i] - table[i, j]
-        if not try_to_join(basis, 2 * table[0, i] * (1 + 4 * size * EPS), 0.0):
+            matrix[i, j] = matrix[j, i] = support.scales[i] * support.scales[j] * square / 2
+            basis.overlaps[j] = matrix[0, j] + matrix[0, i] - matrix[i, j]
+        if not try_to_join(basis, 2 * matrix[0, i] * (1 + 4 * size * EPS), 0.0):
             return False
     for i in range(size):
         basis.changes[i] = shares[i] - shares[0]
@@ -210,7 +190,7 @@ def _through_weights(space: Space, work: ClosedForm) -> bool:
     solve_upper(basis)
     for i in range(size):
         shares[i] = basis.changes[i]
-        work.grad_scales[i] += support.weights[i] * dot(table[i], basis.changes, size) / support.scales[i]
+        work.grad_scales[i] += support.weights[i] * dot(matrix[i], basis.changes, size) / support.scales[i]
     return True
 
 

@@ -5,18 +5,17 @@ With T = Σ λs, P = Σ λsy, q = λᵀMλ and N = √(1 − κq), it is P/N in 
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import allocate
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import LORENTZ, SPHERE, Space, write_point
 from torchmeb.solvers.numba.vectors import dot, offset
-from torchmeb.solvers.numba.views import Vector, record
+from torchmeb.solvers.numba.views import Indices, Vector, record
 
 
 @record
 class Mixture:
-    places: Vector
+    places: Indices
     """Positions in the set."""
     weights: Vector
     factors: Vector
@@ -35,9 +34,9 @@ class Mixture:
 
 
 def mixture_workspace(width: int, most: int) -> Mixture:
-    weights, factors, scales = np.ones((3, most + 1))  # flat space leaves the ones alone
-    anchor, shift, coordinates = np.empty((3, width))
-    return Mixture(np.empty(most + 1, np.int64), weights, factors, scales, anchor, shift, coordinates)
+    mixture = allocate(Mixture, max(most, width))
+    mixture.factors[:] = mixture.scales[:] = 1  # flat space leaves them alone
+    return mixture
 
 
 @stage(inline=True)

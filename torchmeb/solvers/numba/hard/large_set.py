@@ -1,21 +1,21 @@
 """Fewer sets than threads: solve a growing subset of each, and let the threads scan for points outside its ball."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 
 from torchmeb.solvers.numba import threads
-from torchmeb.solvers.numba.arrays import Arrays
 from torchmeb.solvers.numba.hard import solve as hard
 from torchmeb.solvers.numba.jit import kernel
+from torchmeb.solvers.numba.launch import run_on_sets
+from torchmeb.solvers.numba.memory import allocate
 from torchmeb.solvers.numba.scan import Scan, scan_set, scan_workspace, scanned_radius
-from torchmeb.solvers.numba.sets import OK, Balls, Limits, Outcome, Points, focus, new_balls, store
-from torchmeb.solvers.numba.space import EPS, Center, Space, center_workspace, move_to
+from torchmeb.solvers.numba.sets import OK, Balls, Limits, Outcome, Points, Sets, focus, new_balls, store
+from torchmeb.solvers.numba.space import EPS, Center, move_to
 from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import copy
-from torchmeb.solvers.numba.views import Table, Vector, borrow, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record, with_fields
 
 LARGE_SET = 2**19
 """A set of this many numbers is worth sharing among threads."""
@@ -28,48 +28,45 @@ class Findings:
     """For each piece of the set."""
 
     radii: Vector
-    counts: Vector
+    counts: Indices
     places: Table
     """Of the furthest points outside, from the start of the piece."""
 
 
-def suits(arrays: Arrays, limits: Limits) -> bool:
-    n, width = arrays.largest, arrays.space.width
+def solve(sets: Sets, limits: Limits, balls: Balls) -> int:
+    """Hard balls. Counts the sets that are empty or declined."""
+    n, width, count = sets.largest, sets.space.width, len(balls.radii)
     is_large = n * width >= LARGE_SET and n >= 64 * width
-    return is_large and arrays.sets < torch.get_num_threads() and limits.declines_at_limit
-
-
-def solve(arrays: Arrays, limits: Limits, balls: Balls) -> int:
-    """Counts the sets that are empty or declined."""
+    if not (is_large and count < torch.get_num_threads() and limits.declines_at_limit):
+        return _solve_plainly(sets, limits, balls)
     unfinished = 0
-    for item in range(arrays.sets):
-        own = arrays._replace(offsets=arrays.offsets[item : item + 2])
+    for item in range(count):
+        own = with_fields(sets, offsets=sets.offsets[item : item + 2])
         ball = Balls(*[field[item : item + 1] for field in balls])  # type: ignore[attr-defined]
         if not _solve_by_subsets(own, limits, ball):  # the rare cases are the plain kernel's to judge
             unfinished += _solve_plainly(own, limits, ball)
     return unfinished
 
 
-def _solve_plainly(arrays: Arrays, limits: Limits, balls: Balls) -> int:
-    arguments = (arrays.space, limits, arrays.points, arrays.offsets, balls)
-    return arrays.run(hard.solve_sets, arguments, hard.Plan(arrays.space, arrays.largest))
+def _solve_plainly(sets: Sets, limits: Limits, balls: Balls) -> int:
+    return run_on_sets(hard.solve_sets, sets, (limits, balls), hard.workspace, effort=1)
 
 
-def _solve_by_subsets(arrays: Arrays, limits: Any, balls: Balls) -> bool:
-    points = arrays.points
-    start, stop = arrays.offsets
-    keep = 64 + arrays.space.width
+def _solve_by_subsets(sets: Sets, limits: Limits, balls: Balls) -> bool:
+    points = sets.points
+    start, stop = sets.offsets
+    keep = 64 + sets.space.width
     points.weights[start:stop] = 0
     subset = _sample(points, start, stop, 2 * PIECES * keep)
     steps = 0
     while len(subset):
-        inner, weights = _solve_subset(arrays, subset, limits._replace(tol=limits.tol / 2))
+        inner, weights = _solve_subset(sets, subset, with_fields(limits, tol=limits.tol / 2))
         steps += int(inner.steps[0])
         radius, gap = float(inner.radii[0]), float(inner.gaps[0])
         if inner.statuses[0] != OK or radius == 0:
             return False
         lower = (radius - gap) * (1 - EPS)
-        upper, outside = _scan_in_threads(arrays, inner.centers, lower, keep)
+        upper, outside = _scan_in_threads(sets, inner.centers, lower, keep)
         if math.isnan(upper):
             return False
         outside = np.setdiff1d(outside, subset, assume_unique=True)
@@ -82,12 +79,12 @@ def _solve_by_subsets(arrays: Arrays, limits: Any, balls: Balls) -> bool:
     return False
 
 
-def _solve_subset(arrays: Arrays, subset: np.ndarray, limits: Limits) -> tuple[Balls, np.ndarray]:
-    rows = arrays.points.rows[subset]
+def _solve_subset(sets: Sets, subset: np.ndarray, limits: Limits) -> tuple[Balls, np.ndarray]:
+    rows = sets.points.rows[subset]
     weights = np.empty(len(subset), rows.dtype)
-    points = arrays.points._replace(rows=rows, weights=weights, has_mask=False)  # type: ignore[attr-defined]
+    points = with_fields(sets.points, rows=rows, weights=weights, has_mask=False)
     balls = new_balls(1, rows)
-    _solve_plainly(Arrays(arrays.space, points, np.array([0, len(subset)]), len(subset)), limits, balls)
+    _solve_plainly(Sets(sets.space, points, points, np.array([0, len(subset)]), len(subset)), limits, balls)
     return balls, weights
 
 
@@ -98,19 +95,19 @@ def _sample(points: Points, start: int, stop: int, most: int) -> np.ndarray:
     return present[:: len(present) // most + 1]
 
 
-def _scan_in_threads(arrays: Arrays, center: np.ndarray, lower: float, keep: int) -> tuple[float, np.ndarray]:
+def _scan_in_threads(sets: Sets, center: np.ndarray, lower: float, keep: int) -> tuple[float, np.ndarray]:
     """The radius about `center`, and the furthest points beyond `lower`."""
-    space = arrays.space
+    space = sets.space
     root = math.sqrt(abs(space.curvature))
     half = lower / (2 * space.unit)
     chord = 2 * ((math.sinh if space.curvature < 0 else math.sin)(root * half) / root if root else half)
-    start, stop = arrays.offsets
+    start, stop = sets.offsets
     pieces = start + (stop - start) * np.arange(PIECES + 1) // PIECES
     found = Findings(np.empty(PIECES), np.empty(PIECES, np.int64), np.empty((PIECES, keep), np.int64))
 
     def work(queue: Queue) -> None:
-        workspace = center_workspace(space.width), scan_workspace(keep)
-        _scan_pieces(space, arrays.points, pieces, center, chord**2, found, *workspace, queue)
+        workspace = allocate(Center, space.width), scan_workspace(keep)
+        _scan_pieces(with_fields(sets, offsets=pieces), center, chord**2, found, *workspace, queue)
 
     threads.run(work, PIECES, 1, torch.get_num_threads(), False)
     outside = [pieces[i] + found.places[i, : found.counts[i]] for i in range(PIECES)]
@@ -119,23 +116,13 @@ def _scan_in_threads(arrays: Arrays, center: np.ndarray, lower: float, keep: int
 
 @kernel
 def _scan_pieces(
-    space: Space,
-    points: Points,
-    pieces: Vector,
-    rounded: Table,
-    squared_chord: float,
-    found: Findings,
-    center: Center,
-    scan: Scan,
-    queue: Queue,
+    pieces: Sets, rounded: Table, squared_chord: float, found: Findings, center: Center, scan: Scan, queue: Queue
 ) -> None:
-    space, pieces, rounded, found, center, scan, queue = borrow((space, pieces, rounded, found, center, scan, queue))
-    whole, own = borrow((points, points))
+    space = pieces.space
     move_to(space, center, rounded)
     while advance(queue):
-        focus(own, whole, pieces, queue.item)
         scan.prepared = False
-        scan_set(space, own, center, scan, squared_chord / center.scale)
+        scan_set(space, focus(pieces, queue.item), center, scan, squared_chord / center.scale)
         found.radii[queue.item] = scanned_radius(space, center, scan)
         found.counts[queue.item] = count = min(scan.found, scan.keep)
         copy(scan.candidates, found.places[queue.item], count)
@@ -143,5 +130,4 @@ def _scan_pieces(
 
 @kernel
 def _store(limits: Limits, outcome: Outcome, balls: Balls) -> None:
-    limits, outcome, balls = borrow((limits, outcome, balls))
     store(limits, outcome, balls, 0)

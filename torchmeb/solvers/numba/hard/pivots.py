@@ -22,7 +22,7 @@ def improve(space: Space, limits: Limits, working: WorkingSet, basis: Basis, out
     noise = (16 + space.width / 8) * EPS  # in a score, relative to the objective
     ceiling = MOST_RELAXATION * noise
     while True:
-        _score(working, basis)
+        fill_scores(working, basis)
         furthest = argmax(working.scores, working.count)
         violation = _violation(working, basis, furthest)
         tolerance = noise * working.objective
@@ -54,7 +54,7 @@ def is_tedious(space: Space, working: WorkingSet, basis: Basis, outcome: Outcome
 
 
 @stage(reorder=True)
-def _score(working: WorkingSet, basis: Basis) -> None:
+def fill_scores(working: WorkingSet, basis: Basis) -> None:
     """Mλ, four columns at a time. Past the last, that one repeats with weight zero."""
     scores = working.scores
     count = working.count
@@ -70,7 +70,7 @@ def _score(working: WorkingSet, basis: Basis) -> None:
         weight_d = basis.weights[basis.members[k + 3]] if k + 3 <= last else 0.0
         for i in range(count):
             total = weight_a * a[i] + weight_b * b[i] + weight_c * c[i] + weight_d * d[i]
-            scores[i] = total + (scores[i] if k > 0 else 0.0)
+            scores[i] = (scores[i] if k > 0 else 0.0) - total
 
 
 @stage(inline=True)
@@ -103,11 +103,10 @@ def _pivot(space: Space, working: WorkingSet, basis: Basis, furthest: int, toler
     from_entering = working.columns[basis.slots[size]]
     is_member = entering == members[0]
     for k in range(1, size):
-        basis.overlaps[k] = from_anchor[members[k]] + from_anchor[entering] - from_entering[members[k]]
+        basis.overlaps[k] = from_entering[members[k]] - (from_anchor[members[k]] + from_anchor[entering])
         is_member |= members[k] == entering
     excess = working.scores[entering] - working.scores[members[0]]
     least_gain = math.inf if is_member else tolerance / 2
-    plan_step(
-        basis, 2 * from_anchor[entering], excess, RIDGE * working.objective, least_gain, RIDGE * working.objective / 2
-    )
+    ridge = RIDGE * working.objective
+    plan_step(basis, -2 * from_anchor[entering], excess, ridge, least_gain, ridge / 2)
     exchange(basis, take_step(basis))

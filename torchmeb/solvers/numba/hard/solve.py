@@ -7,10 +7,11 @@ import math
 
 from torchmeb.solvers.numba.basis import Basis, basis_workspace
 from torchmeb.solvers.numba.hard.barycenter import Mixture, balance, include, mixture_workspace, write_barycenter
-from torchmeb.solvers.numba.hard.matrix import Offsets, extend_matrix, guess_support, offsets_workspace
+from torchmeb.solvers.numba.hard.matrix import Matrix, extend_matrix, guess_support, matrix_workspace
 from torchmeb.solvers.numba.hard.pivots import improve, is_tedious
 from torchmeb.solvers.numba.hard.working_set import WorkingSet, admit, extend_columns, working_set_workspace
 from torchmeb.solvers.numba.jit import kernel, stage
+from torchmeb.solvers.numba.memory import allocate
 from torchmeb.solvers.numba.scan import BLOCK, Scan, scan_set, scan_workspace, scanned_radius
 from torchmeb.solvers.numba.sets import (
     DECLINED,
@@ -23,6 +24,7 @@ from torchmeb.solvers.numba.sets import (
     Limits,
     Outcome,
     Points,
+    Sets,
     are_copies,
     clear,
     focus,
@@ -38,14 +40,13 @@ from torchmeb.solvers.numba.space import (
     Center,
     Space,
     arc,
-    center_workspace,
     conformal,
     encoding_error,
     move_to,
 )
 from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import copy
-from torchmeb.solvers.numba.views import Table, Vector, borrow, record
+from torchmeb.solvers.numba.views import Table, Vector, record
 
 SAMPLE = 128
 """The first scan starts from the mean of so many points."""
@@ -60,11 +61,12 @@ NEAR_HEMISPHERE = 1e-4
 
 
 @record
-class Workspace:
+class HardWorkspace:
     center: Center
     scan: Scan
     working: WorkingSet
     basis: Basis
+    matrix: Matrix | None
     mixture: Mixture
     outcome: Outcome
     first_keep: int
@@ -72,64 +74,42 @@ class Workspace:
     """A scan keeps more and more candidates while many points turn out to be outside."""
 
 
-class Plan:
-    """The sizes of the workspace for sets of up to `n` points."""
-
-    def __init__(self, space: Space, n: int) -> None:
-        self.n = n
-        self.is_flat = space.model == FLAT  # its workspace must keep its scales at 1
-        self.width = space.width
-        self.uses_matrix = space.width >= MATRIX_WIDTH
-        self.support = min(n, space.width + 1 + (space.curvature > 0))  # on a sphere, it can surround the origin
-        # Tuned on Gaussian sets, whose support grows as √d. The most allows for a support of d + 1.
-        self.first_keep = int(16 + 8 * math.sqrt(space.width))
-        self.most_keep = 128 + 2 * space.width
-        self.capacity = min(n, self.support + 2 * self.most_keep)
-        self.bytes = 8 * (self.capacity * (self.width + self.support) + self.support**2)
-        if self.uses_matrix:
-            self.bytes += 8 * self.capacity * (self.width + self.capacity)
-
-    def workspaces(self) -> tuple[Workspace, Offsets | None]:
-        work = Workspace(
-            center_workspace(self.width),
-            scan_workspace(self.most_keep),
-            working_set_workspace(self.width, self.capacity, None if self.uses_matrix else self.support + 1),
-            basis_workspace(self.support, self.capacity),
-            mixture_workspace(self.width, self.support),
-            Outcome(),
-            self.first_keep,
-            self.most_keep,
-        )
-        return work, offsets_workspace(self.width, self.capacity) if self.uses_matrix else None
+def workspace(space: Space, n: int) -> HardWorkspace:
+    """For sets of up to `n` points."""
+    width = space.width
+    support = min(n, width + 1 + (space.curvature > 0))  # on a sphere, it can surround the origin
+    # Tuned on Gaussian sets, whose support grows as √d. The most allows for a support of d + 1.
+    first_keep = int(16 + 8 * math.sqrt(width))
+    most_keep = 128 + 2 * width
+    capacity = min(n, support + 2 * most_keep)
+    working = working_set_workspace(width, capacity, None if width >= MATRIX_WIDTH else support + 1)
+    return HardWorkspace(
+        center=allocate(Center, width),
+        scan=scan_workspace(most_keep),
+        working=working,
+        basis=basis_workspace(support, capacity),
+        matrix=matrix_workspace(width, working) if working.complete else None,
+        mixture=mixture_workspace(width, support),
+        outcome=Outcome(),
+        first_keep=first_keep,
+        most_keep=most_keep,
+    )
 
 
 @kernel
-def solve_sets(
-    space: Space,
-    limits: Limits,
-    points: Points,
-    offsets: Vector,
-    balls: Balls,
-    work: Workspace,
-    matrix: Offsets | None,
-    queue: Queue,
-) -> int:
+def solve_sets(sets: Sets, limits: Limits, balls: Balls, work: HardWorkspace, queue: Queue) -> int:
     """Solve the sets in the queue. Counts those that are empty or declined."""
-    space, limits, offsets, balls, work, queue = borrow((space, limits, offsets, balls, work, queue))
-    whole, own, matrix = borrow((points, points, matrix))
     unfinished = 0
     while advance(queue):
-        focus(own, whole, offsets, queue.item)
-        work.outcome.status = _solve_set(space, limits, own, balls.centers[queue.item :], work, matrix, queue)
-        _write_weights(own, work.working, work.mixture)
+        points = focus(sets, queue.item)
+        work.outcome.status = _solve_set(sets.space, limits, points, balls.centers[queue.item :], work, queue)
+        _write_weights(points, work.working, work.mixture)
         unfinished += store(limits, work.outcome, balls, queue.item)
     return unfinished
 
 
 @stage(inline=True)
-def _solve_set(
-    space: Space, limits: Limits, points: Points, rounded: Table, work: Workspace, matrix: Offsets | None, queue: Queue
-) -> int:
+def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, work: HardWorkspace, queue: Queue) -> int:
     """Gives the status. The centre goes to the first row of `rounded`, and the rest to `work`."""
     scan = work.scan
     working = work.working
@@ -144,7 +124,7 @@ def _solve_set(
         measured = working.count > 0
         admit(space, points, scan, working, work.basis)
         steps_before = outcome.steps
-        _extend(space, points, work, matrix, queue)
+        _extend(space, points, work, work.matrix, queue)
         converged = improve(space, limits, working, work.basis, outcome, queue)
         if not converged and is_tedious(space, working, work.basis, outcome, limits):
             return LARGE_SUPPORT
@@ -171,7 +151,7 @@ def _solve_set(
 
 
 @stage(inline=True)
-def _verdict(space: Space, limits: Limits, work: Workspace) -> int:
+def _verdict(space: Space, limits: Limits, work: HardWorkspace) -> int:
     if work.working.objective < SMALLEST_SQUARE:
         return DECLINED
     if space.curvature * work.working.objective > 1 - NEAR_HEMISPHERE:
@@ -181,7 +161,7 @@ def _verdict(space: Space, limits: Limits, work: Workspace) -> int:
 
 
 @stage(inline=True)
-def _start(space: Space, points: Points, work: Workspace) -> None:
+def _start(space: Space, points: Points, work: HardWorkspace) -> None:
     """Empty the workspace, and find the first candidates: all of a small set, or those furthest from a mean."""
     scan = work.scan
     size = points.size
@@ -229,19 +209,19 @@ def _sample_mean(space: Space, points: Points, factors: Vector, mean: Vector) ->
 
 
 @stage(inline=True)
-def _extend(space: Space, points: Points, work: Workspace, matrix: Offsets | None, queue: Queue) -> None:
+def _extend(space: Space, points: Points, work: HardWorkspace, matrix: Matrix | None, queue: Queue) -> None:
     """Give the newly admitted points their entries of M. Numba compiles only the route that `matrix` selects."""
     if matrix is None:
         extend_columns(space, points, work.working, work.basis)
     else:
         new = work.working.count - work.working.known
         extend_matrix(space, points, work.working, work.basis, matrix)
-        work.outcome.steps += guess_support(space, work.working, work.basis, matrix.pairs, new, queue)
+        work.outcome.steps += guess_support(space, work.working, work.basis, matrix, new, queue)
     work.working.known = work.working.count
 
 
 @stage(inline=True)
-def _mix(space: Space, points: Points, work: Workspace) -> None:
+def _mix(space: Space, points: Points, work: HardWorkspace) -> None:
     working = work.working
     basis = work.basis
     work.mixture.size = 0
@@ -252,7 +232,7 @@ def _mix(space: Space, points: Points, work: Workspace) -> None:
 
 
 @stage(inline=True)
-def _measure(space: Space, points: Points, rounded: Table, work: Workspace) -> None:
+def _measure(space: Space, points: Points, rounded: Table, work: HardWorkspace) -> None:
     """Round the barycentre, and scan from there for points outside its ball. That gives both bounds."""
     objective = work.mixture.objective
     center = work.center

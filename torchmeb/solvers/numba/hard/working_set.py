@@ -2,16 +2,15 @@
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.basis import Basis
-from torchmeb.solvers.numba.columns import columns_workspace, fill_column, padded_length
+from torchmeb.solvers.numba.columns import columns_workspace, fill_column
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import allocate, padded_length, table
 from torchmeb.solvers.numba.scan import Scan
 from torchmeb.solvers.numba.selection import argmax
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import FLAT, Space, conformal
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 
 @record
@@ -20,12 +19,12 @@ class WorkingSet:
     """A column for each point. A complete working set needs none."""
     factors: Vector
     scales: Vector
-    places: Vector
+    places: Indices
     """Positions in the set."""
     scores: Vector
     """Mλ. The furthest point has the highest."""
     columns: Table
-    """Of M: one in each of the basis's slots or, where the working set is `complete`, one for each point."""
+    """Of K = −M, which stands for the Gram matrix: one in each slot of the basis or, if `complete`, for each point."""
     capacity: int
     complete: bool
     count: int = 0
@@ -37,18 +36,16 @@ class WorkingSet:
 
 def working_set_workspace(width: int, capacity: int, slots: int | None) -> WorkingSet:
     """Without a number of `slots`, the working set is complete."""
-    length = padded_length(capacity)
-    factors, scales, scores = np.ones((3, length))  # flat space leaves the ones alone
-    return WorkingSet(
+    working = allocate(
+        WorkingSet,
+        capacity,
         coordinates=columns_workspace(0 if slots is None else width, capacity),
-        factors=factors,
-        scales=scales,
-        places=np.empty(capacity, np.int64),
-        scores=scores,
-        columns=np.empty((slots or length, length)),
+        columns=table(slots or capacity, padded_length(capacity)),
         capacity=capacity,
         complete=slots is None,
     )
+    working.factors[:] = working.scales[:] = 1  # flat space leaves them alone
+    return working
 
 
 @stage(inline=True)
@@ -116,7 +113,7 @@ def extend_columns(space: Space, points: Points, working: WorkingSet, basis: Bas
 
 @stage(inline=True)
 def fill_slot(space: Space, working: WorkingSet, point: int, slot: int, start: int) -> None:
-    half = working.scales[point] / 2
+    half = -working.scales[point] / 2
     fill_column(
         working.coordinates, space.width, point, half, working.scales, start, working.count, working.columns[slot]
     )
@@ -127,6 +124,8 @@ def start_far_away(working: WorkingSet, basis: Basis) -> None:
     """Given the first point's column. The point that is furthest from it is likely to stay in the support."""
     for k in range(basis.most + 1):
         basis.slots[k] = k
-    basis.members[0] = argmax(working.columns[0], working.count)
+    for i in range(working.count):
+        working.scores[i] = -working.columns[0, i]
+    basis.members[0] = argmax(working.scores, working.count)
     basis.weights[basis.members[0]] = 1.0
     basis.size = 1

@@ -13,17 +13,14 @@ augmented Lagrangian, of Li, Sun and Toh (SIAM J. Optim. 28, 2018).
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.blas import add_column_products, cholesky, cholesky_solve
 from torchmeb.solvers.numba.gram import Gram, add_rows, fill_edge_products, fill_products
 from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.quadratic_program.program import (
-    QuadraticProgram,
-)
+from torchmeb.solvers.numba.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.quadratic_program.program import QuadraticProgram
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_multiple, copy, total
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Flags, Indices, Table, Vector, record
 from torchmeb.solvers.problem import CAP_TOLERANCE
 
 STEPS_PER_ROUND = 16
@@ -35,7 +32,7 @@ GATHERED_ROWS = 128
 class BlockPivots:
     """The vectors up to `counted` go by position among the points that are still undecided."""
 
-    places: Vector
+    places: Indices
     """Positions in the program."""
     previous: Vector
     """λ₀."""
@@ -49,13 +46,13 @@ class BlockPivots:
     changes: Vector
     slopes: Vector
     """Newton's step adds `changes` to α, and takes `slopes` from the margins."""
-    is_free: Vector
-    counted: Vector
+    is_free: Flags
+    counted: Flags
     """Whether the point is in `moments` and `sums`, which are Σ vvᵀ and Σ v."""
     moments: Table
     sums: Vector
-    free: Vector
-    listed_places: Vector
+    free: Indices
+    listed_places: Indices
     amounts: Vector
     """Some positions in the program, and a number for each: the arguments of `add_rows`."""
     image: Vector
@@ -68,30 +65,10 @@ class BlockPivots:
     sigma: float = 0.0
 
 
-def block_workspace(program: QuadraticProgram) -> BlockPivots:
-    capacity, width = len(program.gains), program.gram.width
+def block_workspace(width: int, capacity: int) -> BlockPivots:
     side = width if capacity > width + 1 else 0
-    places, free, listed_places = np.empty((3, capacity + 1), np.int64)
-    previous, caps, trial, mixture, margins, changes, slopes = np.empty((7, capacity))
-    is_free, counted = np.empty((2, capacity), np.bool_)
-    return BlockPivots(
-        places=places,
-        previous=previous,
-        caps=caps,
-        trial=trial,
-        mixture=mixture,
-        margins=margins,
-        changes=changes,
-        slopes=slopes,
-        is_free=is_free,
-        counted=counted,
-        moments=np.empty((side, side)),
-        sums=np.empty(side),
-        free=free,
-        listed_places=listed_places,
-        image=np.empty(width),
-        amounts=np.empty(capacity + 1),
-    )
+    sums, image = table(2, padded_length(width))
+    return allocate(BlockPivots, capacity, moments=table(side, padded_length(side)), sums=sums, image=image)
 
 
 @stage()

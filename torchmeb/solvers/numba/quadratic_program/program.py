@@ -18,10 +18,11 @@ import numpy as np
 from torchmeb.solvers.numba.basis import Basis, basis_workspace
 from torchmeb.solvers.numba.gram import Gram, add_rows, factor_basis, fill_products
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import allocate
 from torchmeb.solvers.numba.selection import weights_above
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_compensated, dot
-from torchmeb.solvers.numba.views import Vector, record
+from torchmeb.solvers.numba.views import Indices, Vector, record
 from torchmeb.solvers.problem import CAP_TOLERANCE
 
 NO_CAP = 2.0
@@ -38,7 +39,7 @@ class QuadraticProgram:
     deficits: Vector
     image: Vector
     """Of the weights. With vectors, it is Σ λv."""
-    support: Vector
+    support: Indices
     support_weights: Vector
     """As `sum_weights` last found them."""
     noise: float
@@ -54,14 +55,12 @@ class QuadraticProgram:
     """How many free points the basis lacks, since its members span them."""
 
 
-def program_workspace(gram: Gram, capacity: int, deficits: np.ndarray, image: np.ndarray) -> QuadraticProgram:
+def program_workspace(gram: Gram, capacity: int, **shared: Vector) -> QuadraticProgram:
+    """`shared` names the fields that the caller has vectors for."""
     most = capacity if gram.is_explicit else min(capacity, gram.width + 1)
     noise = max((16 + gram.width / 8) * EPS, float(np.finfo(gram.rows.dtype).eps) / 16)
-    gains, support_weights = np.empty((2, capacity))
-    support = np.empty(capacity, np.int64)
-    return QuadraticProgram(
-        gram, basis_workspace(most, capacity), gains, deficits, image, support, support_weights, noise
-    )
+    basis = basis_workspace(most, capacity)
+    return allocate(QuadraticProgram, capacity, gram=gram, basis=basis, noise=noise, **shared)
 
 
 @stage(inline=True)
@@ -84,7 +83,7 @@ def fill_caps(basis: Basis, values: Vector, count: int, threshold: float) -> Non
 
 
 @stage()
-def fill_scores(program: QuadraticProgram, places: Vector, count: int, scores: Vector) -> None:
+def fill_scores(program: QuadraticProgram, places: Indices, count: int, scores: Vector) -> None:
     """A score is metric/2 times the gradient's entry, up to a term that all points share."""
     fill_products(program.gram, places, count, program.image, scores)
     for j in range(count):
@@ -106,7 +105,7 @@ def squared_distance(program: QuadraticProgram, i: int) -> float:
 
 
 @stage()
-def add_weights(program: QuadraticProgram, places: Vector, count: int, changes: Vector) -> None:
+def add_weights(program: QuadraticProgram, places: Indices, count: int, changes: Vector) -> None:
     """Keep the sums in step with changes of the weights."""
     add_rows(program.gram, places, count, changes, program.image)
     for j in range(count):
@@ -134,8 +133,14 @@ def sum_weights(program: QuadraticProgram) -> None:
 @stage(inline=True)
 def update_excess(program: QuadraticProgram) -> None:
     if program.has_deficits:
-        surplus = program.mean_gain - dot(program.image, program.image, program.gram.width) / program.metric
-        program.excess = larger_root(program.mean_deficit, surplus)
+        program.excess = larger_root(program.mean_deficit, program.mean_gain - quadratic_term(program))
+
+
+@stage(inline=True)
+def quadratic_term(program: QuadraticProgram) -> float:
+    """λᵀKλ / metric."""
+    other = program.basis.weights if program.gram.is_explicit else program.image
+    return dot(other, program.image, program.gram.width) / program.metric
 
 
 @stage(inline=True)
@@ -158,7 +163,7 @@ def restore_basis(program: QuadraticProgram) -> None:
             i = program.support[j]
             nearest = i if program.gains[i] < program.gains[nearest] else nearest
         basis.members[0] = nearest
-    factor_basis(program.gram, basis, min(free, basis.most))
+    factor_basis(program.gram, basis, min(free, basis.most), 0.0)
     program.redundant = max(free - basis.size, 0)
     basis.pending = False
     basis.enters = True

@@ -9,12 +9,13 @@ from torchmeb.solvers.numba.quadratic_program.block_pivots import BlockPivots, b
 from torchmeb.solvers.numba.quadratic_program.program import (
     QuadraticProgram,
     fill_scores,
+    quadratic_term,
     squared_distance,
     sum_weights,
     violation,
 )
 from torchmeb.solvers.numba.threads import Queue
-from torchmeb.solvers.numba.vectors import dot, total
+from torchmeb.solvers.numba.vectors import total
 from torchmeb.solvers.numba.views import Vector
 
 ROUNDS = 40
@@ -44,7 +45,7 @@ def take_block_pivots(program: QuadraticProgram, block: BlockPivots, roughness: 
 
         tolerance = program.noise * magnitude
         if roughness > 0 and block.free_count > rank + SPARE_FREE_POINTS:
-            tolerance = max(tolerance, roughness * dot(program.image, program.image, rank - 1) / program.metric / 4)
+            tolerance = max(tolerance, roughness * quadratic_term(program) / 4)
         # A weight's change over σ is how far its score is from the threshold.
         if largest_change <= block.sigma * tolerance or block.sigma * magnitude > LARGEST_SIGMA:
             break

@@ -6,8 +6,6 @@ them all at once, and single pivots finish.
 
 import math
 
-import numpy as np
-
 from torchmeb.solvers.numba.basis import (
     MOST_RELAXATION,
     RELAXATION,
@@ -18,13 +16,22 @@ from torchmeb.solvers.numba.basis import (
     solve_upper,
     take_step,
 )
-from torchmeb.solvers.numba.gram import set_overlaps
+from torchmeb.solvers.numba.gram import Gram, set_overlaps
 from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.memory import allocate, table
+from torchmeb.solvers.numba.pair_moves import PairMoves, move_pairs
 from torchmeb.solvers.numba.quadratic_program.block_pivots import BlockPivots, block_workspace
+from torchmeb.solvers.numba.quadratic_program.matrix import (
+    OtherForm,
+    other_form_workspace,
+    switch_back,
+    switch_to_matrix,
+)
 from torchmeb.solvers.numba.quadratic_program.program import (
     QuadraticProgram,
     add_weights,
     fill_scores,
+    quadratic_term,
     restore_basis,
     squared_distance,
     sum_weights,
@@ -34,8 +41,7 @@ from torchmeb.solvers.numba.quadratic_program.program import (
 from torchmeb.solvers.numba.quadratic_program.rounds import take_block_pivots
 from torchmeb.solvers.numba.selection import argmax, ranked
 from torchmeb.solvers.numba.threads import Queue
-from torchmeb.solvers.numba.vectors import dot
-from torchmeb.solvers.numba.views import Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 LEAST_CANDIDATES = 96
 """Of more points than this, the pivots look only at those that are nearest to breaking the KKT conditions."""
@@ -52,7 +58,9 @@ REDUNDANT_HEIGHT = 1e-11
 @record
 class Pivots:
     block: BlockPivots
-    candidates: Vector
+    pairs: PairMoves
+    other_form: OtherForm | None
+    candidates: Indices
     violations: Vector
     scratch: Table
     listed: int = 0
@@ -69,10 +77,15 @@ class Pivots:
     steps: int = 0
 
 
-def pivots_workspace(program: QuadraticProgram) -> Pivots:
-    capacity = len(program.gains)
-    candidates = np.empty(capacity + 1, np.int64)
-    return Pivots(block_workspace(program), candidates, np.empty(capacity), np.empty((2, capacity + 1)))
+def pivots_workspace(gram: Gram, capacity: int) -> Pivots:
+    return allocate(
+        Pivots,
+        capacity,
+        block=block_workspace(gram.width, capacity),
+        pairs=allocate(PairMoves, capacity),
+        other_form=None if gram.is_explicit else other_form_workspace(gram.width, capacity),
+        scratch=table(2, capacity + 1),
+    )
 
 
 @stage()
@@ -96,10 +109,8 @@ def optimize(program: QuadraticProgram, pivots: Pivots, roughness: float, queue:
     while True:
         wrong = _list_candidates(program, pivots, is_large)
         if wrong > MANY_VIOLATIONS and _wants_block_pivots(program, pivots, wrong, runs):
-            take_block_pivots(program, pivots.block, roughness, queue)
+            _change_many_states(program, pivots, wrong, runs, roughness, queue)
             runs += 1
-            restore_basis(program)
-            pivots.roughness = roughness if program.redundant > MANY_VIOLATIONS else 0.0
             _list_candidates(program, pivots, is_large)
         before = pivots.steps
         if program.redundant and pivots.allowance == 0:
@@ -108,12 +119,34 @@ def optimize(program: QuadraticProgram, pivots: Pivots, roughness: float, queue:
         pause = min(2 * before + FIRST_PIVOTS, limit) if is_large and runs == 0 else limit
         is_optimal = _pivot_among_candidates(program, pivots, pause, queue)
         if not is_optimal and not pause <= pivots.steps < limit:
-            return False
+            break
         is_complete = pivots.listed == program.count
         if is_optimal and pivots.steps - before > (FEW_PIVOTS if is_complete else 0):
             sum_weights(program)
         if is_optimal and (is_complete or pivots.steps == before) and (pivots.allowance > 0 or not program.redundant):
-            return True
+            break
+    switch_back(program, pivots.other_form)
+    return is_optimal
+
+
+@stage(inline=True)
+def _change_many_states(
+    program: QuadraticProgram, pivots: Pivots, wrong: int, runs: int, roughness: float, queue: Queue
+) -> None:
+    if 3 * max(wrong, program.redundant) > program.count:  # else block pivots form less of the matrix in all
+        switch_to_matrix(program, pivots.other_form)
+    is_matrix = program.gram.is_explicit
+    if is_matrix and runs == 0:
+        for i in range(program.count):
+            pivots.candidates[i] = i
+        fill_scores(program, pivots.candidates, program.count, pivots.pairs.scores)
+        pivots.pairs.tolerance = _tolerance(pivots)
+        move_pairs(pivots.pairs, program.gram.rows, program.basis, program.count, 2 * program.basis.most, queue)
+        sum_weights(program)
+    elif not is_matrix or program.count <= program.basis.most:
+        take_block_pivots(program, pivots.block, roughness, queue)
+    restore_basis(program)
+    pivots.roughness = roughness if program.redundant > MANY_VIOLATIONS and not is_matrix else 0.0
 
 
 @stage(inline=True)
@@ -122,6 +155,7 @@ def _wants_block_pivots(program: QuadraticProgram, pivots: Pivots, wrong: int, r
     if runs > 0:
         return runs < BLOCK_RUNS and wrong > 2 * program.basis.size and pivots.steps > 2 * program.basis.size
     is_hopeless = wrong > 8 * MANY_VIOLATIONS and program.support_size > MANY_VIOLATIONS
+    is_hopeless |= program.gram.is_explicit
     return pivots.steps >= FIRST_PIVOTS or is_hopeless or program.redundant > MANY_VIOLATIONS
 
 
@@ -194,7 +228,7 @@ def _remove_redundant(program: QuadraticProgram, pivots: Pivots, queue: Queue) -
 
 
 @stage(inline=True)
-def _is_member(members: Vector, size: int, point: int) -> bool:
+def _is_member(members: Indices, size: int, point: int) -> bool:
     found = False
     for k in range(size):
         found |= members[k] == point
@@ -217,7 +251,7 @@ def _measure_basis(program: QuadraticProgram, pivots: Pivots) -> float:
     pivots.magnitude = max(program.metric, 1.0) * square / 2
     pivots.entering = basis.members[0]
     if pivots.roughness > 0:
-        allowance = pivots.roughness * dot(program.image, program.image, program.gram.width) / program.metric
+        allowance = pivots.roughness * quadratic_term(program)
         pivots.allowance = allowance if allowance > pivots.noise * pivots.magnitude else 0.0
     return unevenness
 
