@@ -115,6 +115,14 @@ def is_present(points: Points, i: int) -> bool:
 
 
 @stage()
+def count_present(points: Points) -> int:
+    count = 0
+    for i in range(points.size):
+        count += is_present(points, i)
+    return count
+
+
+@stage()
 def is_copy(space: Any, first: Vector, second: Vector) -> bool:
     k = 0
     while k < space.length and first[k] == second[k]:

@@ -7,7 +7,7 @@ system then corrects that step for the true Hessian. Should the objective rise, 
 import math
 
 from torchmeb.solvers.numba.basis import NOBODY
-from torchmeb.solvers.numba.general.certificate import lower_bound, soft_objective, soft_radius
+from torchmeb.solvers.numba.general.certificate import lower_bound, set_mean_log, soft_objective, soft_radius
 from torchmeb.solvers.numba.geometry.interface import (
     Chart,
     Geometry,
@@ -33,7 +33,7 @@ from torchmeb.solvers.numba.views import Table, Vector, record
 CONVERGED, UNFINISHED, FAILED = range(3)
 ROUNDING_MARGIN = 32
 """A mean log of so many roundings counts as zero."""
-SPARE_DIGITS = 1e-3
+SPARE_DIGITS = 0.1
 """A float32 centre is found to this share of its own epsilon."""
 STALL = 1e-9
 """A mean log below this share of the distances, or below their errors, which no longer halves, is rounding too."""
@@ -122,6 +122,21 @@ def descend(
         value = _line_search(space, points, search, sole_ball, value + rounding + chart.relative_error * extent)
         if math.isnan(value) or is_exact:
             return FAILED if math.isnan(value) else CONVERGED
+
+
+@stage(inline=True)
+def is_lopsided(space: Geometry, points: Points, search: Search) -> bool:
+    """Whether the points outside a soft ball about the centre lie more to one side than chance would have them."""
+    chart = search.chart
+    weights = search.program.basis.weights
+    if not fill_logs(space, points, chart):
+        return False
+    _objective(search)
+    set_mean_log(space, chart, weights)
+    variance = 0.0
+    for i in range(chart.count):
+        variance += (weights[i] * chart.distances[i]) ** 2
+    return dot(chart.mean_log, chart.mean_log, space.width) > (3 + 6 / space.width) * variance
 
 
 @stage()

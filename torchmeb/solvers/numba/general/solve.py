@@ -8,10 +8,18 @@ import math
 
 from torchmeb.solvers.numba.general.certificate import lower_bound, reweigh, soft_objective, soft_radius
 from torchmeb.solvers.numba.general.evaluation import Evaluation, evaluate, evaluation_workspace, read_caps, read_set
-from torchmeb.solvers.numba.general.newton import CONVERGED, FAILED, Search, descend, search_workspace
-from torchmeb.solvers.numba.general.working_set import admit, admit_all, count_beyond, count_missed
+from torchmeb.solvers.numba.general.newton import CONVERGED, FAILED, Search, descend, is_lopsided, search_workspace
+from torchmeb.solvers.numba.general.working_set import (
+    admit,
+    admit_all,
+    admit_sample,
+    count_beyond,
+    count_missed,
+    spread_weights,
+)
 from torchmeb.solvers.numba.geometry.interface import Geometry, decode, encode, move_to_mean
 from torchmeb.solvers.numba.jit import kernel, stage
+from torchmeb.solvers.numba.quadratic_program.matrix import POINTS_PER_COORDINATE
 from torchmeb.solvers.numba.quadratic_program.program import settle
 from torchmeb.solvers.numba.selection import argmax
 from torchmeb.solvers.numba.sets import (
@@ -108,7 +116,7 @@ def _solve_set(
         return EMPTY
     if search.is_soft and not read_caps(points, evaluation, work.nu):
         return DECLINED
-    if not _start(space, points, rounded, work, work.spare):
+    if not _start(space, limits, points, rounded, work, queue):
         return DECLINED
 
     state = FAILED
@@ -140,23 +148,30 @@ def _grow(
     wanted = work.spare << min(max(round_number // 2, round_number - 3), 30)
     if work.search.is_soft and round_number == 1 and missed > chart.count >= LARGE_WORKING_SET:
         # The furthest points were all on one side, and have led the centre astray.
-        return _start(space, points, rounded, work, min(8 * missed, chart.capacity))
+        move_to_mean(space, points, chart, 0.0)
+        is_valid = _admit_furthest(space, points, rounded, work, min(8 * missed, chart.capacity), 1.5)
+        if chart.count > POINTS_PER_COORDINATE * space.width:  # pair moves want few free points
+            spread_weights(work.search)
+        return is_valid
     if chart.count >= LARGE_WORKING_SET:
         wanted += min(2 * missed, 8 * chart.count)
+    if work.search.program.basis.size > space.width:  # a full basis is like a linear program's, and far from settled
+        wanted += 8 * space.width
     admit(space, points, work.evaluation, work.search, wanted)
     return True
 
 
-@stage()
-def _start(space: Geometry, points: Points, rounded: Table, work: GeneralWorkspace, spare: int) -> bool:
+@stage(inline=True)
+def _start(
+    space: Geometry, limits: Limits, points: Points, rounded: Table, work: GeneralWorkspace, queue: Queue
+) -> bool:
     """Choose the first centre and working set. Gives whether the set is valid, as far as that shows."""
     evaluation = work.evaluation
     search = work.search
-    search.chart.count = 0
     search.has_weights = False
     search.largest_radius = evaluation.largest_radius
     search.program.has_deficits = points.has_radii
-    is_small = evaluation.present <= min(SMALL_SET * spare, search.chart.capacity)
+    is_small = evaluation.present <= min(SMALL_SET * work.spare, search.chart.capacity)
     # In flat space the first centre only serves to choose the working set, so a small set of balls takes its largest.
     if (is_small and points.has_radii and space.is_flat) or are_copies(space, points, evaluation.first):
         encode(space, search.chart, points.rows[evaluation.first :])
@@ -164,11 +179,28 @@ def _start(space: Geometry, points: Points, rounded: Table, work: GeneralWorkspa
         move_to_mean(space, points, search.chart, evaluation.largest_radius)
     if is_small:
         admit_all(points, evaluation, search)
+        if work.takes_over:
+            spread_weights(search)
         return True
+    if not (search.is_soft and admit_sample(space, points, evaluation, search) and is_lopsided(space, points, search)):
+        return _admit_furthest(space, points, rounded, work, work.spare, 1.5)
+    if descend(space, limits, points, search, work.outcome, 0.0, queue) == FAILED:
+        move_to_mean(space, points, search.chart, 0.0)
+    work.outcome.steps = 0
+    return _admit_furthest(space, points, rounded, work, work.spare, 3.0)
+
+
+@stage()
+def _admit_furthest(
+    space: Geometry, points: Points, rounded: Table, work: GeneralWorkspace, spare: int, multiple: float
+) -> bool:
+    """Start afresh, with `spare` points and a `multiple` of those outside. Gives whether the set is valid."""
+    work.search.chart.count = 0
+    work.search.has_weights = False
     if not _measure(space, points, rounded, work):
         return False
-    outside = count_beyond(points, evaluation, evaluation.radius)
-    admit(space, points, evaluation, search, spare + 3 * outside // 2)
+    outside = count_beyond(points, work.evaluation, work.evaluation.radius)
+    admit(space, points, work.evaluation, work.search, spare + int(multiple * outside))
     return True
 
 

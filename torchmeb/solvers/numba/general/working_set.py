@@ -6,9 +6,15 @@ from torchmeb.solvers.numba.general.evaluation import ABSENT, Evaluation, append
 from torchmeb.solvers.numba.general.newton import Search, keep_support
 from torchmeb.solvers.numba.geometry.interface import Geometry
 from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.quadratic_program.program import NO_CAP
+from torchmeb.solvers.numba.quadratic_program.program import NO_CAP, solver_cap
 from torchmeb.solvers.numba.selection import argmax, ranked
 from torchmeb.solvers.numba.sets import Points, is_present
+from torchmeb.solvers.numba.vectors import total
+
+LEAST_SAMPLED = 2000
+LEAST_STRIDE = 4
+"""A smaller set, or a larger share of it, gains nothing from a sample."""
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 @stage(inline=True)
@@ -41,6 +47,27 @@ def admit_all(points: Points, evaluation: Evaluation, search: Search) -> None:
             _admit_one(points, evaluation, search, i, 1.0 if i == evaluation.first else 0.0)
 
 
+@stage(inline=True)
+def admit_sample(space: Geometry, points: Points, evaluation: Evaluation, search: Search) -> bool:
+    """Make a sample the working set of a soft ball, with caps of the same sum. Gives whether the set is worth it."""
+    chart, caps = search.chart, search.program.basis.caps
+    if evaluation.present < LEAST_SAMPLED:
+        return False
+    whole = total(evaluation.caps, points.size)
+    outside = evaluation.present / whole
+    stride = int(min(evaluation.present ** (1 / 3) / 3, outside / (3 * space.width + 16)))
+    if stride < LEAST_STRIDE:
+        return False
+    for run in range(min(points.size // stride, chart.capacity)):
+        place = int(stride * (run + run * GOLDEN_RATIO % 1))  # a fixed stride could fall in step with the data's order
+        if is_present(points, place):
+            _admit_one(points, evaluation, search, place, 0.0)
+    multiple = whole / total(caps, chart.count) * (1 + 1e-9)
+    for i in range(chart.count):
+        caps[i] = solver_cap(multiple * caps[i])
+    return chart.count > 0
+
+
 @stage()
 def admit(space: Geometry, points: Points, evaluation: Evaluation, search: Search, wanted: int) -> None:
     """Make the working set the support, and about `wanted` others. This uses up the evaluation's reaches."""
@@ -68,6 +95,16 @@ def admit(space: Geometry, points: Points, evaluation: Evaluation, search: Searc
         if reaches[i] > threshold or (reaches[i] == threshold and ties > 0):
             ties -= reaches[i] == threshold
             _admit_one(points, evaluation, search, i, 0.0)
+
+
+@stage()
+def spread_weights(search: Search) -> None:
+    """Start from the mean of the working set. Where most of it is nearly on the ball, that is near the optimum."""
+    basis = search.program.basis
+    whole = total(basis.caps, search.chart.count)
+    for i in range(search.chart.count):
+        basis.weights[i] = min(basis.caps[i] / whole, basis.caps[i])
+    search.has_weights = True
 
 
 @stage(inline=True)

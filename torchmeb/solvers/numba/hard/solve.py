@@ -27,6 +27,7 @@ from torchmeb.solvers.numba.sets import (
     Sets,
     are_copies,
     clear,
+    count_present,
     focus,
     is_explained,
     is_present,
@@ -144,6 +145,8 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wor
         if scan.found == 0 or not converged or outcome.upper - outcome.lower <= limits.tol / 2:
             break
         if 2 * scan.found > scan.keep:
+            if is_tedious(space, working, work.basis, outcome, limits):
+                return LARGE_SUPPORT
             scan.keep = min(2 * scan.keep, work.most_keep)
     if converged:
         return _verdict(space, limits, work)
@@ -168,6 +171,7 @@ def _start(space: Space, points: Points, work: HardWorkspace) -> None:
     work.working.count = work.working.known = work.basis.size = work.mixture.size = 0
     clear(work.outcome)
     work.basis.pending = False
+    work.working.is_among_many = work.working.complete and count_present(points) > 2 * space.width
     weights = points.weights
     for i in range(size):
         weights[i] = 0
@@ -179,7 +183,7 @@ def _start(space: Space, points: Points, work: HardWorkspace) -> None:
         _sample_mean(space, points, scan.factors, work.center.coordinates)
         scan_set(space, points, work.center, scan, -1.0)
         spread = (scan.largest - scan.threshold) * math.sqrt(space.width)
-        if work.working.complete and spread < CROWDED * scan.largest:
+        if work.working.complete and not work.working.is_among_many and spread < CROWDED * scan.largest:
             scan.keep = work.most_keep
             scan_set(space, points, work.center, scan, -1.0)
         return

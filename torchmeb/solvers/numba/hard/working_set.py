@@ -27,6 +27,8 @@ class WorkingSet:
     """Of K = −M, which stands for the Gram matrix: one in each slot of the basis or, if `complete`, for each point."""
     capacity: int
     complete: bool
+    is_among_many: bool = False
+    """Whether the set has over two points for each coordinate, and so may surround its centre."""
     count: int = 0
     known: int = 0
     """The columns are up to date for so many points."""

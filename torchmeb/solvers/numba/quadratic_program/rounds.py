@@ -43,9 +43,7 @@ def take_block_pivots(program: QuadraticProgram, block: BlockPivots, roughness: 
         growth = _growth(block, rank, steps)
         _accept_round(block, program.basis.weights)
 
-        tolerance = program.noise * magnitude
-        if roughness > 0 and block.free_count > rank + SPARE_FREE_POINTS:
-            tolerance = max(tolerance, roughness * quadratic_term(program) / 4)
+        tolerance = max(program.noise * magnitude, roughness * quadratic_term(program) / 4)
         # A weight's change over σ is how far its score is from the threshold.
         if largest_change <= block.sigma * tolerance or block.sigma * magnitude > LARGEST_SIGMA:
             break

@@ -92,7 +92,7 @@ def pivots_workspace(gram: Gram, capacity: int) -> Pivots:
 def optimize(program: QuadraticProgram, pivots: Pivots, roughness: float, queue: Queue) -> bool:
     """Improve the weights until they are optimal, and give whether they are. The program's image follows them.
 
-    While block pivots leave many redundant points, a violation of `roughness` times the step's square is accepted.
+    Once block pivots have run, a violation of `roughness` times the step's square is accepted.
     """
     sum_weights(program)
     restore_basis(program)
@@ -146,7 +146,7 @@ def _change_many_states(
     elif not is_matrix or program.count <= program.basis.most:
         take_block_pivots(program, pivots.block, roughness, queue)
     restore_basis(program)
-    pivots.roughness = roughness if program.redundant > MANY_VIOLATIONS and not is_matrix else 0.0
+    pivots.roughness = 0.0 if is_matrix else roughness
 
 
 @stage(inline=True)
