@@ -7,15 +7,14 @@ from torch import Tensor
 from torchmeb._numerics.dtypes import result_dtype
 from torchmeb._numerics.modes import autograd_on
 from torchmeb.solvers.backend import Attempt, Gradients
-from torchmeb.solvers.numba import adjoint
-from torchmeb.solvers.numba.adjoint import Incoming, Outgoing
 from torchmeb.solvers.numba.arrays import as_array, as_sets
 from torchmeb.solvers.numba.forward import fill_balls
+from torchmeb.solvers.numba.general import backward as general
 from torchmeb.solvers.numba.geometry.interface import Derivatives
 from torchmeb.solvers.numba.geometry.spaces import effort_of, factors_of
 from torchmeb.solvers.numba.hard import backward as hard
 from torchmeb.solvers.numba.launch import run_on_sets
-from torchmeb.solvers.numba.sets import EMPTY, INVALID, OK, Sets, new_balls
+from torchmeb.solvers.numba.sets import EMPTY, INVALID, OK, Incoming, Outgoing, Sets, new_balls
 from torchmeb.solvers.numba.space import Space
 from torchmeb.solvers.numba.views import with_fields
 from torchmeb.solvers.options import Exact, Geodesic
@@ -91,7 +90,7 @@ def _run(problem: Problem, sets: Sets, incoming: Incoming, learnable: bool) -> t
     most_capped = n if points.has_caps else int((problem.nu or 0) * n)
     effort = effort_of(space)
     return outgoing, run_on_sets(
-        adjoint.differentiate_sets, sets, arguments, adjoint.workspace, most_capped, effort=effort
+        general.differentiate_sets, sets, arguments, general.workspace, most_capped, effort=effort
     )
 
 

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import result_dtype
-from torchmeb.solvers.numba import launch
+from torchmeb.solvers.numba import launch, quadratic_program
 from torchmeb.solvers.numba.arrays import as_array
 from torchmeb.solvers.numba.gram import gram_of_matrix
 from torchmeb.solvers.numba.jit import kernel, stage
+from torchmeb.solvers.numba.quadratic_program import Methods, methods_workspace
 from torchmeb.solvers.numba.quadratic_program.program import (
     QuadraticProgram,
     fill_caps,
@@ -18,7 +19,6 @@ from torchmeb.solvers.numba.quadratic_program.program import (
     settle,
     solver_cap,
 )
-from torchmeb.solvers.numba.quadratic_program.single_pivots import Pivots, optimize, pivots_workspace
 from torchmeb.solvers.numba.selection import argmax, weighted_quantile
 from torchmeb.solvers.numba.sets import OK, STEP_LIMIT
 from torchmeb.solvers.numba.threads import Queue, advance
@@ -47,13 +47,13 @@ class Matrices:
 @record
 class KernelBallWorkspace:
     program: QuadraticProgram
-    pivots: Pivots
+    methods: Methods
     least_noise: float
 
 
 def workspace(n: int, dtype: np.dtype) -> KernelBallWorkspace:
     program = program_workspace(gram_of_matrix(np.empty((0, n), dtype)), n)
-    return KernelBallWorkspace(program, pivots_workspace(program.gram, n), program.noise)
+    return KernelBallWorkspace(program, methods_workspace(program.gram, n), program.noise)
 
 
 def solve_gram(gram: Tensor, present: Tensor, caps: Tensor | None, noise: Tensor) -> GramSolution:
@@ -81,12 +81,12 @@ def _solve_sets(matrices: Matrices, work: KernelBallWorkspace, queue: Queue) -> 
         largest = program.gains[argmax(program.gains, n)]
         program.noise = max(work.least_noise, matrices.noises[item] / (128 * largest) if largest > 0 else 0.0)
         _start_far_away(work)
-        is_optimal = optimize(program, work.pivots, 0.0, queue)
+        is_optimal = quadratic_program.solve(program, work.methods, 0.0, queue)
         settle(program)
         for i in range(n):
             matrices.weights[item, i] = weights[i]
             matrices.capped[item, i] = 0 < weights[i] == caps[i]
-        matrices.steps[item] = work.pivots.steps
+        matrices.steps[item] = work.methods.pivots.steps
         matrices.statuses[item] = OK if is_optimal else STEP_LIMIT
     return 0
 
@@ -96,7 +96,7 @@ def _start_far_away(work: KernelBallWorkspace) -> None:
     """Kᵢᵢ − 2 mean Kᵢⱼ is the squared distance from a mean, up to a constant."""
     program = work.program
     n = program.count
-    values = work.pivots.violations
+    values = work.methods.pivots.violations
     sampled = 0
     for i in range(n):
         values[i] = 0.0
@@ -109,5 +109,5 @@ def _start_far_away(work: KernelBallWorkspace) -> None:
         least = min(least, values[i])
     for i in range(n):
         values[i] -= least
-    threshold = weighted_quantile(values, program.basis.caps, n, 1.0, work.pivots.scratch)
+    threshold = weighted_quantile(values, program.basis.caps, n, 1.0, work.methods.pivots.scratch)
     fill_caps(program.basis, values, n, threshold)

@@ -16,7 +16,7 @@ WORK_PER_THREAD = 2**15
 WORK_PER_CHUNK = 2**12
 LONG_CALL = 10**9
 """Operations after which the caller must be free to notice Ctrl-C."""
-KEPT_BYTES = 2**20
+KEPT_BYTES = 2**22
 """A workspace below this size is kept for the next call, since making it takes longer than a small solve."""
 
 _KEPT: dict[Callable[..., Any], list[tuple[tuple, Any]]] = collections.defaultdict(list)

@@ -1,4 +1,4 @@
-"""What every kernel reads and writes: the sets' points, the limits of a solve, and the balls."""
+"""What every kernel reads and writes: the sets' points, the limits of a solve, the balls and their gradients."""
 
 from typing import Any
 
@@ -75,6 +75,33 @@ def new_balls(count: int, rows: np.ndarray) -> Balls:
     radii, gaps = (np.empty(count, rows.dtype) for _ in range(2))
     steps, statuses = (np.empty(count, np.int64) for _ in range(2))
     return Balls(np.empty((count, rows.shape[1]), rows.dtype), radii, gaps, steps, statuses)
+
+
+@record
+class Incoming:
+    """For each set: what was found, and the gradients that have come back."""
+
+    centers: Table
+    statuses: Indices
+    grad_centers: Table
+    grad_radii: Vector
+    has_grad_centers: bool
+    is_soft: bool
+    reports_objective: bool
+    epsilon: float
+
+
+@record
+class Outgoing:
+    """It starts as zeros."""
+
+    points: Table
+    radii: Vector
+    caps: Vector
+    curvatures: Table
+    units: Table
+    finished: Flags
+    """These three are for each set."""
 
 
 @record

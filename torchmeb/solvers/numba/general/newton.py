@@ -6,6 +6,7 @@ system then corrects that step for the true Hessian. Should the objective rise, 
 
 import math
 
+from torchmeb.solvers.numba import quadratic_program
 from torchmeb.solvers.numba.basis import NOBODY
 from torchmeb.solvers.numba.general.certificate import lower_bound, set_mean_log, soft_objective, soft_radius
 from torchmeb.solvers.numba.geometry.interface import (
@@ -22,8 +23,8 @@ from torchmeb.solvers.numba.gram import gram_of_vectors
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.kkt import KKTSystem, solve_kkt
 from torchmeb.solvers.numba.memory import allocate, table
+from torchmeb.solvers.numba.quadratic_program import Methods, methods_workspace
 from torchmeb.solvers.numba.quadratic_program.program import QuadraticProgram, fill_caps, program_workspace, settle
-from torchmeb.solvers.numba.quadratic_program.single_pivots import Pivots, optimize, pivots_workspace
 from torchmeb.solvers.numba.sets import Limits, Outcome, Points
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.threads import Queue
@@ -51,7 +52,7 @@ class Search:
     """Where the current step began."""
     chart: Chart
     program: QuadraticProgram
-    pivots: Pivots
+    methods: Methods
     system: KKTSystem
     safe_step: Vector
     step: Vector
@@ -70,7 +71,7 @@ def search_workspace(space: Geometry, n: int, capacity: int) -> Search:
         start=table(1, space.length),
         chart=chart,
         program=program_workspace(gram, capacity, deficits=chart.radius_deficits, image=chart.mean_log),
-        pivots=pivots_workspace(gram, capacity),
+        methods=methods_workspace(gram, capacity),
         system=allocate(KKTSystem, space.width),
     )
 
@@ -90,7 +91,8 @@ def descend(
     sole_ball = NOBODY
     while True:
         _set_program(space, search, previous < math.inf)
-        if not optimize(program, search.pivots, 0.0 if space.is_flat and enough == 0 else ROUGHNESS, queue):
+        roughness = 0.0 if space.is_flat and enough == 0 else ROUGHNESS
+        if not quadratic_program.solve(program, search.methods, roughness, queue):
             return FAILED
         extent = 0.0
         for i in range(chart.count):
@@ -115,7 +117,7 @@ def descend(
         _choose_steps(space, search, min(norm / extent, 0.1))
         # In flat space the program is the problem itself, unless a long step or a far origin magnifies its rounding.
         resolved = program.excess if program.has_deficits else extent
-        is_exact = space.is_flat and not search.pivots.is_rough and norm <= SHORT_STEP * resolved
+        is_exact = space.is_flat and not search.methods.pivots.is_rough and norm <= SHORT_STEP * resolved
         is_exact &= chart.rounding_error <= ROUNDING_MARGIN * extent
         if is_exact:
             keep_support(search)
@@ -163,7 +165,7 @@ def _objective(search: Search) -> float:
     chart = search.chart
     basis = search.program.basis
     if search.is_soft:
-        radius = soft_radius(chart.distances, basis.caps, chart.count, search.pivots.scratch)
+        radius = soft_radius(chart.distances, basis.caps, chart.count, search.methods.pivots.scratch)
         if not search.has_weights:
             fill_caps(basis, chart.distances, chart.count, radius)
             search.has_weights = True

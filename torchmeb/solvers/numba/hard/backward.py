@@ -1,6 +1,7 @@
 """The backward pass of a hard ball at constant curvature, in closed form on its support.
 
-On small sets it takes half the time of `adjoint`, and it compiles in a quarter. It leaves that one the unusual sets.
+On small sets it is quicker than `general.backward`, and it compiles in a quarter of the time. It leaves that one the
+unusual sets.
 
 T, P, q and N are those of `barycenter`, and sin²(√κ r)/κ = q. The weights keep the entries of Mλ equal, so their
 gradient passes to M through one linear solve. All that reaches M has the form a λᵀ, and we call a the *shares*.
@@ -8,13 +9,12 @@ gradient passes to M through one linear solve. All that reaches M has the form a
 
 import math
 
-from torchmeb.solvers.numba.adjoint import Incoming, Outgoing
 from torchmeb.solvers.numba.basis import Basis, basis_workspace, solve_lower, solve_upper, try_to_join
 from torchmeb.solvers.numba.geometry.constant_curvature_backward import distance_slope, through_square
 from torchmeb.solvers.numba.hard.barycenter import Mixture, balance, mixture_workspace
 from torchmeb.solvers.numba.jit import kernel, stage
 from torchmeb.solvers.numba.memory import allocate, table
-from torchmeb.solvers.numba.sets import EMPTY, OK, Points, Sets, focus
+from torchmeb.solvers.numba.sets import EMPTY, OK, Incoming, Outgoing, Points, Sets, focus
 from torchmeb.solvers.numba.space import (
     EPS,
     FLAT,
@@ -35,7 +35,7 @@ LEAST_DIVISOR = 1e-3
 LARGEST_TOTAL = 1e12
 """Near a hemisphere, near the projection's pole and with very deep points, these formulas cancel."""
 LARGEST_SYSTEM = 64
-"""The centre's gradient for a larger support is quicker by BLAS, which `adjoint` uses."""
+"""The centre's gradient for a larger support is quicker by BLAS, which `general.backward` uses."""
 
 
 @record

@@ -67,7 +67,7 @@ class BlockPivots:
 
 def block_workspace(width: int, capacity: int) -> BlockPivots:
     side = width if capacity > width + 1 else 0
-    sums, image = table(2, padded_length(width))
+    sums, image = table(2, width)
     return allocate(BlockPivots, capacity, moments=table(side, padded_length(side)), sums=sums, image=image)
 
 
@@ -196,7 +196,7 @@ def _plan_step(program: QuadraticProgram, block: BlockPivots) -> None:
     for j in range(count):
         changes[j] = block.trial[j] - block.mixture[j]
         shortfall -= block.mixture[j] if block.is_free[j] else block.trial[j]
-    by_coordinates = not gram.is_explicit and program.count > gram.width + 1 and 4 * block.free_count > 3 * gram.width
+    by_coordinates = program.count > gram.width + 1 and 4 * block.free_count > 3 * gram.width
     listed = 0
     for j in range(count):
         block.listed_places[listed] = block.places[j]

@@ -31,43 +31,16 @@ from torchmeb.solvers.numba.gram import Gram, factor_basis, gram_of_vectors
 from torchmeb.solvers.numba.jit import kernel, stage
 from torchmeb.solvers.numba.kkt import KKTSystem, set_residual, solve_kkt
 from torchmeb.solvers.numba.memory import allocate, table
-from torchmeb.solvers.numba.sets import EMPTY, INVALID, Points, Sets, focus, is_copy, is_present
+from torchmeb.solvers.numba.sets import EMPTY, INVALID, Incoming, Outgoing, Points, Sets, focus, is_copy, is_present
 from torchmeb.solvers.numba.space import EPS, LARGEST_SQUARE, SMALLEST_SQUARE
 from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import add_multiple, copy, dot
-from torchmeb.solvers.numba.views import Flags, Indices, Table, Vector, record
+from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 COARSE_CENTER = 64
 """A float32 centre that rounding has moved by more epsilons of the radius than this is found again in float64."""
 SPARE_DIGITS = 1e-2
 """The KKT system is solved to this share of the gradients' own epsilon, where float64 allows."""
-
-
-@record
-class Incoming:
-    """For each set: what was found, and the gradients that have come back."""
-
-    centers: Table
-    statuses: Indices
-    grad_centers: Table
-    grad_radii: Vector
-    has_grad_centers: bool
-    is_soft: bool
-    reports_objective: bool
-    epsilon: float
-
-
-@record
-class Outgoing:
-    """It starts as zeros."""
-
-    points: Table
-    radii: Vector
-    caps: Vector
-    curvatures: Table
-    units: Table
-    finished: Flags
-    """These three are for each set."""
 
 
 @record
