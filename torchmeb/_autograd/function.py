@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmeb._autograd import derivatives, operators, passes, smooth_ball
 from torchmeb._autograd.vectorising import vectorised
 from torchmeb._numerics import modes
+from torchmeb.solvers.groups import Order
 from torchmeb.solvers.problem import Problem, Solution
 
 _FIELDS = len(passes.SAVED_FIELDS)
@@ -23,7 +24,7 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, problem: Problem, *tensors: Any) -> tuple[Any, ...]:
-        solution = passes.forward(problem)
+        solution, ctx.order = passes.forward_with_order(problem)
         _keep(ctx, problem, tensors, solution)
         return tuple(solution)
 
@@ -34,7 +35,7 @@ class Solve(torch.autograd.Function):
         wanted = passes.with_gradient(saved[_FIELDS:], learnable)
         ordinary = functools.partial(_backward, ctx.settings, learnable)
         if not (modes.needs_autograd(*saved, *incoming) or any(map(modes.is_batched, incoming))):
-            return None, *derivatives.spread(ordinary(*saved, *incoming), wanted)
+            return None, *derivatives.spread(ordinary(*saved, *incoming, order=ctx.order), wanted)
         stand_in = smooth_ball.stand_in(ctx.settings)
         found = derivatives.gradients(stand_in, _constant_center(saved), [False] * _FIELDS + wanted, incoming, ordinary)
         return None, *found[_FIELDS:]
@@ -53,6 +54,7 @@ class TransformedSolve(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, arguments: Sequence[Any], outputs: Sequence[Any]) -> None:
         problem, *tensors = arguments
+        ctx.order = None
         ctx.save_for_forward(*_keep(ctx, problem, tensors, Solution(*outputs)))
 
     @staticmethod
@@ -72,11 +74,12 @@ def _keep(ctx: Any, problem: Problem, tensors: Sequence[Any], solution: Solution
     return passes.save(ctx, tensors, solution)
 
 
-def _backward(settings: Problem, learnable: bool, *saved: Any) -> Sequence[Tensor]:
+def _backward(settings: Problem, learnable: bool, *saved: Any, order: Order | None = None) -> Sequence[Tensor]:
     *inputs, grad_center, grad_radius = saved
     problem, solution = settings.with_tensors(inputs[_FIELDS:]), passes.saved_solution(inputs[:_FIELDS])
-    backward = operators.backward if operators.is_needed(problem) else passes.backward
-    return backward(problem, solution, grad_center, grad_radius, learnable)
+    if operators.is_needed(problem):
+        return operators.backward(problem, solution, grad_center, grad_radius, learnable)
+    return passes.backward(problem, solution, grad_center, grad_radius, learnable, order)
 
 
 def _constant_center(saved: Sequence[Any]) -> list[Any]:

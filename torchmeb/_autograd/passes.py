@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmeb._numerics.dtypes import without_autocast
 from torchmeb.solvers import select
-from torchmeb.solvers.groups import Grouping
+from torchmeb.solvers.groups import Grouping, Order
 from torchmeb.solvers.problem import PER_POINT, Problem, Solution
 
 SAVED_FIELDS = ("center", "weights", "status", "capped")
@@ -20,21 +20,31 @@ SAVED_FIELDS = ("center", "weights", "status", "capped")
 
 
 def forward(problem: Problem) -> Solution:
+    return forward_with_order(problem)[0]
+
+
+def forward_with_order(problem: Problem) -> tuple[Solution, Order | None]:
+    """Also how any groups sort, which spares the backward pass sorting them again."""
     with torch.no_grad(), without_autocast(problem.points.device):
         if problem.index is None or problem.groups is None:
-            return select.solve(problem)
+            return select.solve(problem), None
         grouping = Grouping(problem, check=True)
-        return grouping.restored_solution(select.solve(grouping.problem))
+        return grouping.restored_solution(select.solve(grouping.problem)), grouping.order
 
 
 def backward(
-    problem: Problem, solution: Solution, grad_center: Tensor | None, grad_radius: Tensor | None, learnable: bool
+    problem: Problem,
+    solution: Solution,
+    grad_center: Tensor | None,
+    grad_radius: Tensor | None,
+    learnable: bool,
+    order: Order | None = None,
 ) -> list[Tensor]:
     """Gradients for the points, any radii and caps, and the manifold's tensors if they are `learnable`."""
     with torch.no_grad(), without_autocast(problem.points.device):
         if problem.index is None or problem.groups is None:
             return select.backward(problem, solution, grad_center, grad_radius, learnable).flat()
-        grouping = Grouping(problem)
+        grouping = Grouping(problem, order=order)
         grad_center, grad_radius = (None if each is None else each.flatten(0, 1) for each in (grad_center, grad_radius))
         problem, solution = grouping.problem, grouping.sorted_solution(solution)
         return grouping.restored_gradients(

@@ -55,7 +55,7 @@ def test_nearly_cospherical_points(shape, noise):
 @pytest.mark.parametrize("count", [1, 2])
 def test_it_uses_no_more_threads_than_torch(count, monkeypatch):
     used, solve_sets = set(), kernel.solve_sets
-    monkeypatch.setattr(kernel, "solve_sets", lambda *values: used.add(threading.get_ident()) or solve_sets(*values))
+    monkeypatch.setattr(kernel, "solve_sets", lambda *own, **_: used.add(threading.get_ident()) or solve_sets(*own))
     torch.set_num_threads(count)
     enclosing_ball(randn(8000, 200, 16))
     assert len(used) == count
@@ -112,7 +112,7 @@ os.wait()
 
 
 def test_an_error_on_any_thread_reaches_the_caller(two_threads, monkeypatch):
-    def fail_unless_main(*arguments):
+    def fail_unless_main(*arguments, variant):
         if threading.get_ident() != threading.main_thread().ident:
             has_failed.set()
             raise MemoryError
@@ -149,7 +149,7 @@ def test_ctrl_c_stops_a_long_solve(monkeypatch, request):
             time.sleep(0.01)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    def interrupted(*values):
+    def interrupted(*values, variant):
         threading.Thread(target=interrupt_once_started, args=values[-1:], daemon=True).start()
         solve_sets(*values)
         statuses.append(next(value for value in values if isinstance(value, Balls)).statuses.item())

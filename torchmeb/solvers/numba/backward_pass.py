@@ -95,7 +95,8 @@ def _run(problem: Problem, sets: Sets, incoming: Incoming, learnable: bool) -> t
 
 
 def _shaped_as(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(values.reshape(like.shape)).to(like.dtype)
+    shaped = torch.from_numpy(values.reshape(like.shape))
+    return shaped if shaped.dtype == like.dtype else shaped.to(like.dtype)
 
 
 def _to_parameters(problem: Problem, outgoing: Outgoing) -> list[Tensor]:

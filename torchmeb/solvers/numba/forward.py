@@ -87,7 +87,9 @@ def _solve_in_general(problem: Problem, sets: Sets, balls: Balls, takes_over: bo
 def _limits(problem: Problem, balls: Balls, own_steps: int) -> Limits:
     """A kernel stops after `own_steps`, unless the caller has set a limit."""
     given = getattr(problem.solver, "max_steps", own_steps)
-    return Limits(float(problem.solver.tol or 0), given or own_steps, EPSILONS[balls.radii.itemsize], given is None)
+    return Limits(
+        float(problem.solver.tol or 0), int(given or own_steps), EPSILONS[balls.radii.itemsize], given is None
+    )
 
 
 def _decline_outside_subspace(geometry: Geometry, problem: Problem, sets: Sets, balls: Balls) -> int:

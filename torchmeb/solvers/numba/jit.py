@@ -2,7 +2,7 @@
 
 import functools
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,6 +22,9 @@ def kernel(function: Function) -> Function:
     """A function that Python calls. It is compiled on first use and cached on disk, with all that it calls.
 
     It sees its arguments as `views`. It must not allocate or raise, so an error means a failure to compile or load.
+
+    To find the types of its arguments takes longer than a small solve. A caller can spare that by the keyword
+    `variant`: any key that differs between calls whose types differ.
     """
     if function.__closure__:
         raise TypeError(f"{function.__name__} is a closure, whose variants the cache could not tell apart.")
@@ -29,11 +32,14 @@ def kernel(function: Function) -> Function:
     entry = types.FunctionType(_entry.__code__, {**globals(), "_body": stage(inline=True)(function)})
     entry.__name__, entry.__qualname__ = function.__name__, f"{function.__module__}.{function.__name__}"
     compiled = _cached(entry)
+    variants: dict[Hashable, Callable[[tuple], Any]] = {None: compiled}
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any, variant: Hashable = None) -> Any:
         try:
-            return compiled(*arguments)
+            if variant not in variants:
+                variants[variant] = compiled.compile((numba.typeof(arguments),))
+            return variants[variant](arguments)
         except (MemoryError, Warning):
             raise
         except Exception as error:
@@ -60,7 +66,7 @@ def stage(*, reorder: bool = False, inline: bool = False) -> Callable[[Function]
 _body: Any = None
 
 
-def _entry(*arguments: Any) -> Any:
+def _entry(arguments: tuple) -> Any:
     """Each kernel is a copy of this function, with a `_body` of its own."""
     return _body(*borrow(arguments))
 

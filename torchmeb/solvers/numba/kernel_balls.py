@@ -63,7 +63,8 @@ def solve_gram(gram: Tensor, present: Tensor, caps: Tensor | None, noise: Tensor
     steps, statuses = np.empty(sets, np.int64), np.empty(sets, np.int64)
     weights, capped = np.empty((sets, n)), np.empty((sets, n), np.bool_)
     matrices = Matrices(rows, bounds, as_array(noise, torch.float64).reshape(-1), weights, capped, steps, statuses)
-    launch.run(_solve_sets, (matrices,), lambda: workspace(n, rows.dtype), (n, rows.dtype), sets, rows.size, n)
+    job = launch.Job(_solve_sets, (matrices,), variant=rows.dtype.name, sizes=n)
+    launch.run(job, lambda: workspace(n, rows.dtype), sets, rows.size, n)
     return GramSolution(*map(torch.from_numpy, (weights, capped, steps, statuses)))
 
 

@@ -1,8 +1,8 @@
 """Run a kernel: choose the number of threads, and give each a workspace."""
 
 import collections
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import torch
 
@@ -23,6 +23,16 @@ _KEPT: dict[Callable[..., Any], list[tuple[tuple, Any]]] = collections.defaultdi
 """For each kernel, some idle workspaces with their keys. No result depends on what a call leaves in one."""
 
 
+class Job(NamedTuple):
+    kernel: Callable[..., int]
+    arguments: tuple
+    """A workspace and the queue follow them."""
+    variant: Hashable
+    """It fixes their types, as `jit.kernel` asks."""
+    sizes: Hashable
+    """With the variant, they fix the workspace."""
+
+
 def run_on_sets(
     kernel: Callable[..., int], sets: Sets, arguments: tuple, workspace: Callable[..., Any], *options: Any, effort: int
 ) -> int:
@@ -30,22 +40,17 @@ def run_on_sets(
 
     `effort` compares the kernel's cost for each coordinate with a hard ball's.
     """
-    space, n = sets.space, sets.largest
-    key = (layout_of(space), n, options)
-    size = sets.points.rows.size * effort
+    space, n, rows = sets.space, sets.largest, sets.points.rows
+    job = Job(kernel, (sets, *arguments), variant=(layout_of(space), rows.dtype), sizes=(n, options))
     count = len(sets.offsets) - 1
-    return run(kernel, (sets, *arguments), lambda: workspace(space, n, *options), key, count, size, min(n, space.width))
+    return run(job, lambda: workspace(space, n, *options), count, rows.size * effort, min(n, space.width))
 
 
-def run(
-    kernel: Callable[..., int], arguments: tuple, make: Callable[[], Any], key: tuple, count: int, size: int, rank: int
-) -> int:
-    """For `count` sets that take as long as a hard ball of `size` coordinates, or at worst `rank` times as long.
-
-    The workspaces that `make` gives for equal keys must be alike.
-    """
+def run(job: Job, make_workspace: Callable[[], Any], count: int, size: int, rank: int) -> int:
+    """For `count` sets that take as long as a hard ball of `size` coordinates, or at worst `rank` times as long."""
     thread_count = max(min(torch.get_num_threads(), count, size // WORK_PER_THREAD), 1)
-    idle = _KEPT[kernel]
+    idle = _KEPT[job.kernel]
+    key = job.variant, job.sizes
 
     def work(queue: threads.Queue) -> int:
         try:
@@ -54,11 +59,11 @@ def run(
             kept_key = None
         is_small = True
         if kept_key != key:
-            workspace = make()
+            workspace = make_workspace()
             own_bytes = size_of(workspace)
             require_workspace(thread_count * own_bytes)
             is_small = own_bytes <= KEPT_BYTES
-        result = kernel(*arguments, workspace, queue)
+        result = job.kernel(*job.arguments, workspace, queue, variant=job.variant)
         if is_small:
             idle.append((key, workspace))
         return result

@@ -2,7 +2,7 @@
 
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.vectors import add_compensated
-from torchmeb.solvers.numba.views import Table, Vector, bits
+from torchmeb.solvers.numba.views import Indices, Table, Vector, bits
 
 FEW_VALUES = 24
 """So few are quicker to compare in all pairs."""
@@ -21,6 +21,17 @@ def argmax(values: Vector, count: int) -> int:
     for i in range(count):
         position = min(position, i if integers[i] == largest else count)
     return position if position < count else 0
+
+
+@stage()
+def take_largest(values: Vector, count: int, most: int, positions: Indices) -> int:
+    """List the `most` largest of the positive values, in descending order, and make them 0. Gives how many they are."""
+    for size in range(most):
+        positions[size] = argmax(values, count)
+        if not values[positions[size]] > 0:
+            return size
+        values[positions[size]] = 0.0
+    return most
 
 
 @stage(inline=True)

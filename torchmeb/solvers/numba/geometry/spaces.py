@@ -1,5 +1,6 @@
 """From a geometry of tensors to the record that describes it to the kernels."""
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -48,7 +49,8 @@ def space_of(geometry: Geometry, rows: np.ndarray) -> Any:
             return None
         if factor.geometry.model is None:
             return _matrix_space(factor.geometry, unit, rows)
-        spaces.append(_vector_space(factor.geometry, curvature, unit, rows, start))
+        model, entries = factor.geometry.model, math.prod(factor.geometry.shape)
+        spaces.append(_vector_space(model, curvature, unit, start, entries, rows.shape[1], rows.itemsize))
         start = spaces[-1].lead + spaces[-1].width
     return spaces[0] if len(spaces) == 1 else _product_space(spaces)
 
@@ -65,24 +67,28 @@ def effort_of(space: Any) -> int:
 
 
 def _number(value: Tensor | float) -> float:
-    return value.item() if isinstance(value, Tensor) else value
+    return float(value.item() if isinstance(value, Tensor) else value)
 
 
-def _vector_space(geometry: Any, curvature: float, unit: float, rows: np.ndarray, start: int) -> Space:
-    model = LORENTZ if geometry.model is Model.SPATIAL else int(geometry.model)
-    has_height = geometry.model is Model.LORENTZ
-    width = math.prod(geometry.shape) - has_height
+@functools.lru_cache
+def _vector_space(
+    given: Model, curvature: float, unit: float, start: int, entries: int, length: int, itemsize: int
+) -> Space:
+    """For so many `entries` from `start` on, in rows of this `length`."""
+    model = LORENTZ if given is Model.SPATIAL else int(given)
+    has_height = given is Model.LORENTZ
+    width = entries - has_height
     # A sum of squares, in any order, is within width/2 epsilons. A chord is its root.
     error = (8 + width / 4) * EPS
     # float32 results leave float64 so many spare digits that compensation is needed only much further out.
-    floor = 1e-4 if rows.itemsize == 4 else 1 / 16 if width <= 256 else 1 / 2
+    floor = 1e-4 if itemsize == 4 else 1 / 16 if width <= 256 else 1 / 2
     return Space(
         model=model,
         curvature=curvature,
         unit=unit,
         width=width,
         lead=start + has_height,
-        length=rows.shape[1],
+        length=length,
         has_height=has_height,
         margin_floor=floor,
         relative_error=error / floor if model == STEREOGRAPHIC else error,

@@ -12,7 +12,7 @@ from torchmeb.solvers.numba.hard.working_set import WorkingSet, start_far_away
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.memory import allocate, table
 from torchmeb.solvers.numba.pair_moves import PairMoves, move_pairs
-from torchmeb.solvers.numba.selection import argmax
+from torchmeb.solvers.numba.selection import argmax, take_largest
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS, Space
 from torchmeb.solvers.numba.threads import Queue
@@ -74,15 +74,7 @@ def guess_support(space: Space, working: WorkingSet, basis: Basis, matrix: Matri
 
     found = pairs.values
     copy(weights, found, count)
-    size = 0
-    while size < basis.most:
-        point = argmax(weights, count)
-        if size and not weights[point] > 0:
-            break
-        basis.members[size] = point
-        weights[point] = 0.0
-        size += 1
-    factor_basis(matrix.gram, basis, size, LEAST_HEIGHT)
+    factor_basis(matrix.gram, basis, take_largest(weights, count, basis.most, basis.members), LEAST_HEIGHT)
     copy(basis.members, basis.slots, basis.size)
     total = 0.0
     for k in range(basis.size):

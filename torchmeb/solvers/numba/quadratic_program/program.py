@@ -19,7 +19,7 @@ from torchmeb.solvers.numba.basis import Basis, basis_workspace
 from torchmeb.solvers.numba.gram import Gram, add_rows, factor_basis, fill_products
 from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.memory import allocate
-from torchmeb.solvers.numba.selection import weights_above
+from torchmeb.solvers.numba.selection import take_largest, weights_above
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_compensated, dot
 from torchmeb.solvers.numba.views import Indices, Vector, record
@@ -42,6 +42,8 @@ class QuadraticProgram:
     support: Indices
     support_weights: Vector
     """As `sum_weights` last found them."""
+    leeways: Vector
+    """How far each weight is from its nearer bound, for `restore_basis`."""
     noise: float
     """The rounding of a score, as a share of its terms."""
     has_deficits: bool = False
@@ -157,6 +159,10 @@ def restore_basis(program: QuadraticProgram) -> None:
     for j in range(program.support_size):
         i = basis.members[min(free, basis.most)] = program.support[j]
         free += basis.weights[i] < basis.caps[i]
+    if basis.most < free < 2 * basis.most:  # those that are nearest to a bound are the likeliest to end there
+        for i in range(program.count):
+            program.leeways[i] = min(basis.weights[i], basis.caps[i] - basis.weights[i])
+        take_largest(program.leeways, program.count, basis.most, basis.members)
     if free == 0:
         nearest = program.support[0]
         for j in range(program.support_size):
