@@ -11,6 +11,16 @@ from sklearn.datasets import make_moons
 from sklearn.svm import OneClassSVM
 
 from torchmeb import Status, enclosing_ball, kernel_ball
+from torchmeb.solvers import select
+
+
+@pytest.fixture(params=["the CPU kernel", "tensor operations"], autouse=True)
+def route(request, monkeypatch):
+    """A GPU takes the second."""
+    if request.param == "tensor operations":
+        monkeypatch.setattr(select, "_unavailable", {select.BACKENDS["numba"]: "set aside"})
+    else:
+        monkeypatch.delattr(select.kernel_balls, "solve_gram")
 
 
 def rbf(first, second, gamma=2.0):

@@ -17,6 +17,8 @@ PER_POINT = ("points", "mask", "index", "radii", "caps")
 """The fields of a `Problem` that lead with `(rows, n)`."""
 CAP_TOLERANCE = 1e-12
 """Caps that sum to 1 in exact arithmetic do so within this in float64. See `Problem.caps`."""
+NEVER_BINDS = 2.0
+"""Stands for every cap of 1 or more. No weight reaches it, and its point is never left outside."""
 
 
 @dataclasses.dataclass

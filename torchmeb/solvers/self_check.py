@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchmeb.geometry.base import Model
-from torchmeb.geometry.recognition import Spec, model_of
+from torchmeb.geometry.recognition import Spec, model_of, unscaled_spec
 from torchmeb.solvers import torch as torch_backend
 from torchmeb.solvers import triton as triton_backend
 from torchmeb.solvers.options import Exact, Geodesic
@@ -60,7 +60,7 @@ class _Space(NamedTuple):
     def samples(self, *shape: int) -> Iterator[tuple[Tensor, list[Tensor]]]:
         """Points about a radius of curvature across, and the manifold's tensors, for each sign of the curvature."""
         model = model_of(self.spec)
-        name, own_count = shapes.beneath_scalings(self.spec)
+        name, own_count = unscaled_spec(self.spec)
         spatial = _noise(*shape, self.width) / math.sqrt(self.width)
         height = (1 + spatial.square().sum(-1, keepdim=True)).sqrt()
         if model == Model.STEREOGRAPHIC:

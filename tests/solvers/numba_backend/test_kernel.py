@@ -1,6 +1,8 @@
 """The compiled kernel among threads, processes and signals."""
 
+import collections
 import concurrent.futures
+import itertools
 import os
 import signal
 import subprocess
@@ -8,12 +10,17 @@ import sys
 import threading
 import time
 
+import geoopt
+import numba
+import numpy as np
 import pytest
 import torch
 from geometries import KERNEL_CASES, TORCH, label, randn
 
-from torchmeb import Status, enclosing_ball
-from torchmeb.solvers.numba.hard import solve as kernel
+from torchmeb import Exact, Geodesic, Hyperbolic, Status, enclosing_ball, grouped_balls
+from torchmeb._numerics import memory
+from torchmeb.solvers.numba import launch
+from torchmeb.solvers.numba.hard_ball import solve as kernel
 from torchmeb.solvers.numba.sets import DECLINED, Balls
 
 pytestmark = pytest.mark.usefixtures("two_threads")
@@ -123,6 +130,34 @@ def test_an_error_on_any_thread_reaches_the_caller(two_threads, monkeypatch):
     monkeypatch.setattr(kernel, "solve_sets", fail_unless_main)
     with pytest.raises(MemoryError):
         enclosing_ball(randn(300, 100, 8))
+
+
+def test_calls_of_one_variant_have_the_same_types(monkeypatch):
+    """Such calls skip Numba's own check, so a whole number in one of them would truncate the others' fractions."""
+    types, run = collections.defaultdict(set), launch.run
+
+    def record(job, make_workspace, *sizes):
+        types[job.kernel, job.variant].add(numba.typeof((*job.arguments, make_workspace())))
+        return run(job, make_workspace, *sizes)
+
+    monkeypatch.setattr(launch, "run", record)
+    points = randn(12, 3).div(4).requires_grad_()
+    manifolds = [None, geoopt.Scaled(geoopt.Euclidean(1), 2), Hyperbolic(1), Hyperbolic(0.3), geoopt.Stereographic(0)]
+    solvers = [Exact(), Exact(tol=1, max_steps=np.int32(50)), Geodesic(5, 1), Geodesic(5, 0.3)]
+    kinds = [{"nu": 1}, {"nu": 0.5}, {"radii": torch.ones(12, dtype=torch.int64)}, {"sample_weight": torch.arange(12)}]
+    for manifold, options in itertools.product(manifolds, kinds + [{"solver": solver} for solver in solvers]):
+        enclosing_ball(points, manifold, check=False, **options).center.sum().backward()
+        grouped_balls(points, torch.arange(12) % 2, manifold, check=False, **options).radius.sum().backward()
+    assert {len(own) for own in types.values()} == {1}
+
+
+@pytest.mark.parametrize("options", [{}, {"nu": 0.5}], ids=["hard", "nu"])
+def test_a_workspace_that_cannot_fit_is_refused(options, monkeypatch):
+    points = randn(700, 600)  # 3.2 MiB
+    monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "_host_memory", lambda: 2**23)
+    with pytest.raises(MemoryError, match=r"workspace for the largest set.*streaming_ball"):
+        enclosing_ball(points, **options)
 
 
 def test_a_later_process_uses_the_cache():

@@ -1,7 +1,8 @@
-"""Sets with many points nearly equally far from the centre, which the CPU kernels solve by block pivots."""
+"""Sets with many points nearly equally far from the centre, whose weights the CPU kernels change in bulk."""
 
 import math
 
+import cvxpy
 import geoopt
 import pytest
 import torch
@@ -35,7 +36,7 @@ def assert_optimal(points, manifold, ball, caps):
 
 
 @pytest.mark.parametrize("family", ["shell", "rounded shell", "repeats", "clusters"])
-@pytest.mark.parametrize(("n", "width"), [(6000, 8), (900, 100), (150, 200)])
+@pytest.mark.parametrize(("n", "width"), [(6000, 8), (900, 100), (190, 100), (150, 200)])
 @pytest.mark.parametrize("nu", [None, 0.05, 0.5, "weighted"])
 @pytest.mark.parametrize("is_curved", [False, True], ids=["flat", "poincare"])
 def test_the_kkt_conditions_hold(family, n, width, nu, is_curved):
@@ -46,6 +47,40 @@ def test_the_kkt_conditions_hold(family, n, width, nu, is_curved):
     with only_backend("numba"):
         ball = enclosing_ball(points, manifold, **options)
     assert_optimal(points, manifold, ball, shares / (shares.sum() * (options["nu"] or 1e-9)))
+
+
+@pytest.mark.parametrize("family", ["rounded shell", "repeats"])
+@pytest.mark.parametrize("n", [120, 200])
+def test_balls_with_nearly_equal_radii_have_the_conic_solvers_ball(family, n):
+    points, radii = cloud(family, n, 100), 0.3 + randn(n, seed=2) / 1000
+    center = cvxpy.Variable(100)
+    reaches = cvxpy.norm(points.numpy() - center[None], axis=1) + radii.numpy()
+    expected = cvxpy.Problem(cvxpy.Minimize(cvxpy.max(reaches))).solve("CLARABEL")
+    with only_backend("numba"):
+        ball = enclosing_ball(points, radii=radii)
+    assert ball.radius.item() == pytest.approx(expected, abs=1e-7)
+    assert ball.gap < 1e-12
+    assert (ball.weights > 0).sum() > 32
+
+
+@pytest.mark.parametrize("family", ["rounded shell", "clusters"])
+@pytest.mark.parametrize("layout", ["every other point", "the last fifth"])
+def test_a_large_soft_ball_is_right_whatever_its_sample_sees(family, layout):
+    points = cloud(family, 20_000, 4)
+    places = torch.arange(len(points))
+    mask = places % 2 == 0 if layout == "every other point" else places >= 16_000
+    with only_backend("numba"):
+        ball = enclosing_ball(points.masked_fill(~mask.unsqueeze(-1), math.nan), mask=mask, nu=0.1)
+    ball.weights = ball.weights[mask]
+    assert_optimal(points[mask], geoopt.Euclidean(1), ball, 1 / (0.1 * mask.sum().item()))
+
+
+@pytest.mark.parametrize("fault", [math.nan, math.inf])
+@pytest.mark.parametrize("place", [0, 1])  # in the sample, and not
+def test_a_large_soft_ball_notices_one_invalid_point(fault, place):
+    points = cloud("clusters", 6000, 4)
+    points[place, 0] = fault
+    assert enclosing_ball(points, nu=0.2, check=False).status == Status.INVALID
 
 
 def test_a_set_with_a_large_support_is_solved_as_if_alone():

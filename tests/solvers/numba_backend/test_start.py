@@ -17,7 +17,8 @@ import torch
 from torchmeb import Exact, enclosing_ball
 from torchmeb.solvers import numba as numba_backend
 from torchmeb.solvers import select
-from torchmeb.solvers.numba import cache, forward, internals, jit
+from torchmeb.solvers.numba import forward
+from torchmeb.solvers.numba.runtime import cache, internals, jit
 
 FILES = {
     "__init__.py": "",
@@ -28,18 +29,19 @@ FILES = {
     "solvers/numba/parts/__init__.py": "",
     "solvers/numba/parts/inner.py": """
 from torchmeb.solvers.limits import OFFSET
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.runtime.jit import stage
 
 
 @stage()
 def inner(rows, i):
     return OFFSET + 1 * rows[i:][0, 1] + rows[i][0]
 """,
-    "solvers/numba/openmp.py": "",  # one thread does not need it, and it would import torch
+    "solvers/numba/runtime/__init__.py": "",
+    "solvers/numba/runtime/openmp.py": "",  # one thread does not need it, and it would import torch
     "solvers/numba/outer.py": """
-from torchmeb.solvers.numba.jit import kernel
+from torchmeb.solvers.numba.runtime.jit import kernel
 from torchmeb.solvers.numba.parts.inner import inner
-from torchmeb.solvers.numba.threads import advance
+from torchmeb.solvers.numba.runtime.threads import advance
 
 
 @kernel
@@ -51,7 +53,7 @@ def outer(rows, queue):
     return total
 """,
 } | {
-    f"solvers/numba/{name}.py": pathlib.Path(jit.__file__).with_name(f"{name}.py").read_text("utf-8")
+    f"solvers/numba/runtime/{name}.py": pathlib.Path(jit.__file__).with_name(f"{name}.py").read_text("utf-8")
     for name in ("cache", "internals", "jit", "threads", "views")
 }
 PROGRAM = """
@@ -61,7 +63,8 @@ os.environ["NUMBA_CACHE_DIR"] = os.path.abspath("cache")
 {}
 import numpy as np
 from numba.core import event
-from torchmeb.solvers.numba import outer, threads
+from torchmeb.solvers.numba import outer
+from torchmeb.solvers.numba.runtime import threads
 with event.install_recorder("numba:compile") as compiled:
     (total,) = threads.run(lambda queue: outer.outer(np.array([[1.0, 2.0], [3.0, 4.0]]), queue), 2, 1, 1, False)
 print(total, bool(compiled.buffer))

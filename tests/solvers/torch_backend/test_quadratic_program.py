@@ -8,7 +8,7 @@ from torch.nn.functional import normalize
 
 from torchmeb import Exact, Status, enclosing_ball
 from torchmeb.solvers.torch import quadratic_program
-from torchmeb.solvers.torch.quadratic_program import QuadraticProgram, pivots, single_pivots
+from torchmeb.solvers.torch.quadratic_program import QuadraticProgram, block_pivots, single_pivots
 
 FAMILIES = {
     "plane": lambda: randn(12, 200, 2),
@@ -72,7 +72,7 @@ def test_block_pivots_alone_solve_sets_in_general_position(family, left_to_singl
 
 @pytest.mark.parametrize("budget", [None, 7.3])
 def test_the_other_methods_take_over_where_block_pivots_fail(budget, monkeypatch, left_to_single_pivots):
-    monkeypatch.setattr(pivots, "solve_each", lambda systems, sides: sides * torch.nan)
+    monkeypatch.setattr(block_pivots, "solve_each", lambda systems, sides: sides * torch.nan)
     points = FAMILIES["tall"]()
     present = torch.ones(points.shape[:2], dtype=torch.bool)
     assert_optimal(points, present, budget or 1, solve(points, present, budget).weights)

@@ -10,8 +10,8 @@ import tqdm
 
 from torchmeb.geometry.recognition import EUCLIDEAN
 from torchmeb.solvers import select
-from torchmeb.solvers.numba.hard.large_set import LARGE_SET
-from torchmeb.solvers.numba.hard.solve import MATRIX_WIDTH
+from torchmeb.solvers.numba.hard_ball.large_set import LARGE_SET
+from torchmeb.solvers.numba.hard_ball.solve import MATRIX_WIDTH
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Problem
 

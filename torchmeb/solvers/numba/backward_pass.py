@@ -9,14 +9,14 @@ from torchmeb._numerics.modes import autograd_on
 from torchmeb.solvers.backend import Attempt, Gradients
 from torchmeb.solvers.numba.arrays import as_array, as_sets
 from torchmeb.solvers.numba.forward import fill_balls
-from torchmeb.solvers.numba.general import backward as general
 from torchmeb.solvers.numba.geometry.interface import Derivatives
 from torchmeb.solvers.numba.geometry.spaces import effort_of, factors_of
-from torchmeb.solvers.numba.hard import backward as hard
+from torchmeb.solvers.numba.hard_ball import backward as hard_ball
 from torchmeb.solvers.numba.launch import run_on_sets
+from torchmeb.solvers.numba.newton import backward as newton
+from torchmeb.solvers.numba.runtime.views import with_fields
 from torchmeb.solvers.numba.sets import EMPTY, INVALID, OK, Incoming, Outgoing, Sets, new_balls
 from torchmeb.solvers.numba.space import Space
-from torchmeb.solvers.numba.views import with_fields
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Problem, Solution
 
@@ -29,7 +29,7 @@ def backward(
         return Attempt(Gradients.zeros(problem, learnable), torch.arange(problem.count, device="cpu"))
     incoming = _incoming(problem, solution, grad_center, grad_radius)
     if isinstance(problem.solver, Geodesic):
-        sets, incoming = _polished(problem, sets, incoming)
+        sets, incoming = _made_exact(problem, sets, incoming)
     outgoing, declined = _run(problem, sets, incoming, learnable)
     gradients = Gradients(
         points=_shaped_as(outgoing.points, problem.points),
@@ -56,7 +56,7 @@ def _incoming(problem: Problem, solution: Solution, grad_center: Tensor | None, 
     )
 
 
-def _polished(problem: Problem, sets: Sets, incoming: Incoming) -> tuple[Sets, Incoming]:
+def _made_exact(problem: Problem, sets: Sets, incoming: Incoming) -> tuple[Sets, Incoming]:
     """Algorithm 1's centre meets no optimality condition. The exact ball of the points that it visited does."""
     shares = sets.points.weights
     points = with_fields(sets.points, weights=np.empty_like(shares), mask=shares > 0, has_mask=True)
@@ -82,7 +82,7 @@ def _run(problem: Problem, sets: Sets, incoming: Incoming, learnable: bool) -> t
     if isinstance(space, Space) and not problem.is_soft and problem.radii is None:
         arguments: tuple = (incoming, outgoing)
         left = run_on_sets(
-            hard.differentiate_sets, sets, arguments, hard.workspace, incoming.has_grad_centers, effort=1
+            hard_ball.differentiate_sets, sets, arguments, hard_ball.workspace, incoming.has_grad_centers, effort=1
         )
         if left == 0 or left == (incoming.statuses == INVALID).sum():
             return outgoing, left
@@ -90,7 +90,7 @@ def _run(problem: Problem, sets: Sets, incoming: Incoming, learnable: bool) -> t
     most_capped = n if points.has_caps else int((problem.nu or 0) * n)
     effort = effort_of(space)
     return outgoing, run_on_sets(
-        general.differentiate_sets, sets, arguments, general.workspace, most_capped, effort=effort
+        newton.differentiate_sets, sets, arguments, newton.workspace, most_capped, effort=effort
     )
 
 

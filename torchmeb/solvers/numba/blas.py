@@ -11,9 +11,9 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import extending, types
 
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Table, Vector
 from torchmeb.solvers.numba.vectors import add_multiple, dot
-from torchmeb.solvers.numba.views import Table, Vector
 
 STRIP = 32
 """The rows of a tile."""

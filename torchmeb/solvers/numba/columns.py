@@ -1,8 +1,8 @@
 """Points stored as columns, so that distances vectorise across the points in any dimension."""
 
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import padded_length, table
-from torchmeb.solvers.numba.views import Table, Vector
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import padded_length, table
+from torchmeb.solvers.numba.runtime.views import Table, Vector
 
 
 def columns_workspace(width: int, count: int) -> Table:

@@ -7,10 +7,10 @@ from torchmeb.geometry.base import Geometry
 from torchmeb.solvers.backend import Attempt
 from torchmeb.solvers.numba import geodesic
 from torchmeb.solvers.numba.arrays import as_sets
-from torchmeb.solvers.numba.general import solve as general
 from torchmeb.solvers.numba.geometry.spaces import effort_of, factors_of
-from torchmeb.solvers.numba.hard import large_set
+from torchmeb.solvers.numba.hard_ball import large_set
 from torchmeb.solvers.numba.launch import run_on_sets
+from torchmeb.solvers.numba.newton import solve as newton
 from torchmeb.solvers.numba.sets import DECLINED, LARGE_SUPPORT, Balls, Limits, Sets, new_balls
 from torchmeb.solvers.numba.space import Space
 from torchmeb.solvers.options import Geodesic
@@ -60,11 +60,11 @@ def fill_balls(problem: Problem, sets: Sets, balls: Balls) -> int:
         options = solver.steps, solver.step_size
         return run_on_sets(geodesic.solve_sets, sets, arguments, geodesic.workspace, *options, effort=solver.steps)
     if not _is_hard(problem, sets):
-        return _solve_in_general(problem, sets, balls, takes_over=False)
+        return _solve_by_newton(problem, sets, balls, takes_over=False)
     steps = PIVOTS_PER_MEMBER * (min(sets.largest, sets.space.width) + 10)
     unfinished = large_set.solve(sets, _limits(problem, balls, steps), balls)
     left = int((balls.statuses == LARGE_SUPPORT).sum()) if unfinished else 0
-    return unfinished - left + _solve_in_general(problem, sets, balls, takes_over=True) if left else unfinished
+    return unfinished - left + _solve_by_newton(problem, sets, balls, takes_over=True) if left else unfinished
 
 
 def _is_hard(problem: Problem, sets: Sets) -> bool:
@@ -77,11 +77,11 @@ def _is_hard(problem: Problem, sets: Sets) -> bool:
     return problem.nu * sets.largest <= 1 and problem.offsets is None and sets.space.curvature <= 0
 
 
-def _solve_in_general(problem: Problem, sets: Sets, balls: Balls, takes_over: bool) -> int:
+def _solve_by_newton(problem: Problem, sets: Sets, balls: Balls, takes_over: bool) -> int:
     arguments = _limits(problem, balls, NEWTON_STEPS + min(sets.largest, sets.space.width)), balls
     options = problem.nu or 0.0, problem.caps is not None, problem.reports_objective, takes_over
     effort = NEWTON_EFFORT * effort_of(sets.space)
-    return run_on_sets(general.solve_sets, sets, arguments, general.workspace, *options, effort=effort)
+    return run_on_sets(newton.solve_sets, sets, arguments, newton.workspace, *options, effort=effort)
 
 
 def _limits(problem: Problem, balls: Balls, own_steps: int) -> Limits:

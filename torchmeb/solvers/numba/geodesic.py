@@ -7,9 +7,9 @@ directly, since whole distances, a logarithm and an exponential would make it tw
 
 import math
 
+from torchmeb.solvers.numba.certificate import lower_bound, reweigh
 from torchmeb.solvers.numba.columns import columns_workspace, fill_column
-from torchmeb.solvers.numba.general.certificate import lower_bound, reweigh
-from torchmeb.solvers.numba.general.evaluation import (
+from torchmeb.solvers.numba.evaluation import (
     ABSENT,
     Evaluation,
     append,
@@ -20,8 +20,10 @@ from torchmeb.solvers.numba.general.evaluation import (
 from torchmeb.solvers.numba.geometry.constant_curvature import write_center
 from torchmeb.solvers.numba.geometry.interface import Chart, chart_workspace, encode, fill_logs
 from torchmeb.solvers.numba.geometry.trigonometry import sine
-from torchmeb.solvers.numba.jit import kernel, stage
-from torchmeb.solvers.numba.memory import allocate
+from torchmeb.solvers.numba.runtime.jit import kernel, stage
+from torchmeb.solvers.numba.runtime.memory import allocate
+from torchmeb.solvers.numba.runtime.threads import Queue, advance
+from torchmeb.solvers.numba.runtime.views import Table, Vector, record
 from torchmeb.solvers.numba.scan import fill_squares
 from torchmeb.solvers.numba.selection import argmax
 from torchmeb.solvers.numba.sets import (
@@ -49,9 +51,7 @@ from torchmeb.solvers.numba.space import (
     encoding_error,
     move_to,
 )
-from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import copy, dot
-from torchmeb.solvers.numba.views import Table, Vector, record
 
 HARMONIC, CONSTANT, ADAPTIVE, GIVEN = range(4)
 

@@ -9,9 +9,8 @@ from torch import Tensor
 from torchmeb._numerics.dtypes import result_dtype
 from torchmeb.solvers.numba import launch, quadratic_program
 from torchmeb.solvers.numba.arrays import as_array
-from torchmeb.solvers.numba.gram import gram_of_matrix
-from torchmeb.solvers.numba.jit import kernel, stage
 from torchmeb.solvers.numba.quadratic_program import Methods, methods_workspace
+from torchmeb.solvers.numba.quadratic_program.gram import gram_of_matrix
 from torchmeb.solvers.numba.quadratic_program.program import (
     QuadraticProgram,
     fill_caps,
@@ -19,11 +18,12 @@ from torchmeb.solvers.numba.quadratic_program.program import (
     settle,
     solver_cap,
 )
+from torchmeb.solvers.numba.runtime.jit import kernel, stage
+from torchmeb.solvers.numba.runtime.threads import Queue, advance
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.selection import argmax, weighted_quantile
 from torchmeb.solvers.numba.sets import OK, STEP_LIMIT
-from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import add_multiple
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 from torchmeb.solvers.problem import GramSolution
 
 SAMPLE = 64
@@ -31,7 +31,7 @@ SAMPLE = 64
 
 
 @record
-class Matrices:
+class GramSets:
     rows: Table
     """Of all the sets."""
     caps: Table
@@ -62,14 +62,14 @@ def solve_gram(gram: Tensor, present: Tensor, caps: Tensor | None, noise: Tensor
     bounds = np.where(present.numpy(), math.inf if caps is None else as_array(caps, torch.float64), 0.0)
     steps, statuses = np.empty(sets, np.int64), np.empty(sets, np.int64)
     weights, capped = np.empty((sets, n)), np.empty((sets, n), np.bool_)
-    matrices = Matrices(rows, bounds, as_array(noise, torch.float64).reshape(-1), weights, capped, steps, statuses)
+    matrices = GramSets(rows, bounds, as_array(noise, torch.float64).reshape(-1), weights, capped, steps, statuses)
     job = launch.Job(_solve_sets, (matrices,), variant=rows.dtype.name, sizes=n)
     launch.run(job, lambda: workspace(n, rows.dtype), sets, rows.size, n)
     return GramSolution(*map(torch.from_numpy, (weights, capped, steps, statuses)))
 
 
 @kernel
-def _solve_sets(matrices: Matrices, work: KernelBallWorkspace, queue: Queue) -> int:
+def _solve_sets(matrices: GramSets, work: KernelBallWorkspace, queue: Queue) -> int:
     program = work.program
     weights, caps = program.basis.weights, program.basis.caps
     n = program.count = program.gram.width
@@ -77,9 +77,9 @@ def _solve_sets(matrices: Matrices, work: KernelBallWorkspace, queue: Queue) -> 
         item = queue.item
         program.gram.rows = matrices.rows[item * n :]
         for i in range(n):
-            program.gains[i] = program.gram.rows[i, i]
+            program.linear[i] = program.gram.rows[i, i]
             caps[i] = solver_cap(matrices.caps[item, i])
-        largest = program.gains[argmax(program.gains, n)]
+        largest = program.linear[argmax(program.linear, n)]
         program.noise = max(work.least_noise, matrices.noises[item] / (128 * largest) if largest > 0 else 0.0)
         _start_far_away(work)
         is_optimal = quadratic_program.solve(program, work.methods, 0.0, queue)
@@ -106,7 +106,7 @@ def _start_far_away(work: KernelBallWorkspace) -> None:
         sampled += program.basis.caps[j] > 0
     least = math.inf
     for i in range(n):
-        values[i] = program.gains[i] - 2 * values[i] / max(sampled, 1)
+        values[i] = program.linear[i] - 2 * values[i] / max(sampled, 1)
         least = min(least, values[i])
     for i in range(n):
         values[i] -= least

@@ -5,13 +5,13 @@ among those steps for which H step − rhs is a combination of the edges. The `G
 logs in Newton's step, and their directions in the backward pass.
 """
 
-from torchmeb.solvers.numba.basis import Basis, solve_lower, solve_upper
 from torchmeb.solvers.numba.geometry.interface import Chart, Geometry, apply_hessian
-from torchmeb.solvers.numba.gram import Gram, add_rows, fill_products
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.quadratic_program.basis import Basis, solve_lower, solve_upper
+from torchmeb.solvers.numba.quadratic_program.gram import Gram, add_rows, fill_products
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Vector, record
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_multiple, copy, dot
-from torchmeb.solvers.numba.views import Vector, record
 
 LEAST_CURVATURE = EPS**0.5
 """Along a flatter direction, which only a spread set on a sphere has, the solve stops."""

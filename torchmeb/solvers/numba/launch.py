@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchmeb.solvers.numba import threads
 from torchmeb.solvers.numba.geometry.spaces import layout_of
-from torchmeb.solvers.numba.memory import require_workspace, size_of
+from torchmeb.solvers.numba.runtime import threads
+from torchmeb.solvers.numba.runtime.memory import require_workspace, size_of
 from torchmeb.solvers.numba.sets import Sets
 
 WORK_PER_THREAD = 2**15

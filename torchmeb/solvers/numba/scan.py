@@ -2,11 +2,11 @@
 
 import math
 
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import FLAT, Center, Space, arc, conformal, encoding_error
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 BLOCK = 1024
 """Points per block of a scan: few enough that a block's values stay in the first-level cache."""

@@ -1,8 +1,8 @@
 """The largest of some numbers, the k-th largest, and the same where each has a weight. Few branches depend on them."""
 
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, bits
 from torchmeb.solvers.numba.vectors import add_compensated
-from torchmeb.solvers.numba.views import Indices, Table, Vector, bits
 
 FEW_VALUES = 24
 """So few are quicker to compare in all pairs."""

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from torchmeb.solvers.explained_gap import CURVATURE_SHARE, ROUNDINGS, SOLVER_ACCURACY
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Flags, Indices, Table, Vector, record
 from torchmeb.solvers.numba.space import EPS
-from torchmeb.solvers.numba.views import Flags, Indices, Table, Vector, record
 from torchmeb.status import Status
 
 OK = int(Status.OK)
@@ -18,7 +18,7 @@ INVALID = int(Status.INVALID)
 DECLINED = -1
 """The status of a set that is left to the torch back end, such as one with an invalid point."""
 LARGE_SUPPORT = -2
-"""That of a set which the kernel for hard balls leaves to the general one."""
+"""That of a set which the kernel for hard balls leaves to Newton's method."""
 
 
 @record

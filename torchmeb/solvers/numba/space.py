@@ -10,9 +10,9 @@ import numpy as np
 
 from torchmeb.geometry.base import Model
 from torchmeb.geometry.membership import HALF_BITS, HALF_TOLERANCE, TOLERANCE
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Table, Vector, record
 from torchmeb.solvers.numba.vectors import dot
-from torchmeb.solvers.numba.views import Table, Vector, record
 
 FLAT = int(Model.FLAT)
 STEREOGRAPHIC = int(Model.STEREOGRAPHIC)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.views import Vector
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Vector
 
 
 def unrolled(function: Callable[..., None]) -> Callable[..., None]:

@@ -10,10 +10,8 @@ from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.tensors import dot
-from torchmeb.solvers.problem import CAP_TOLERANCE, Problem
+from torchmeb.solvers.problem import CAP_TOLERANCE, NEVER_BINDS, Problem
 
-NEVER_BINDS = 2.0
-"""Stands for every cap of 1 or more. No weight reaches it, and its point is never left outside."""
 SUM_ROUNDINGS = 4
 """In epsilons: how far from 1 rounding takes a sum of caps that should be 1."""
 

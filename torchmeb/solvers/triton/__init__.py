@@ -7,7 +7,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from torchmeb.geometry.recognition import Spec, model_of
+from torchmeb.geometry.recognition import Spec, model_of, unscaled_spec
 from torchmeb.solvers.backend import Attempt, Gradients
 from torchmeb.solvers.options import Exact, Geodesic
 from torchmeb.solvers.problem import Problem, Solution
@@ -94,7 +94,7 @@ def _unfinished(problem: Problem, ball: Solution) -> Tensor | None:
     """The sets for the torch back end. This reads on the host, so it looks only where the kernel has known limits."""
     if not problem.may_wait and shapes.sets_are_small(problem):
         return None
-    may_be_positive = shapes.beneath_scalings(problem.spec)[0] in ("sphere", "stereographic")
+    may_be_positive = unscaled_spec(problem.spec)[0] in ("sphere", "stereographic")
     if not may_be_positive and (isinstance(problem.solver, Geodesic) or shapes.support_fits(problem)):
         return None
     unfinished = (ball.status == Status.STEP_LIMIT).nonzero().squeeze(-1)
@@ -106,6 +106,6 @@ def _refusal_of_space(spec: Spec) -> str | None:
         return "needs Triton, which is not installed"
     if model_of(spec) is None:
         return "needs constant curvature, which this geometry lacks"
-    if shapes.beneath_scalings(spec) == ("sphere", 1):
+    if unscaled_spec(spec) == ("sphere", 1):
         return "takes whole spheres, without a subspace"
     return None

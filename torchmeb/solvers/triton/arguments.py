@@ -13,9 +13,8 @@ import triton
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import result_dtype
-from torchmeb.geometry.recognition import Spec
+from torchmeb.geometry.recognition import Spec, unscaled_spec
 from torchmeb.solvers.problem import Problem
-from torchmeb.solvers.triton import shapes
 from torchmeb.solvers.triton.records import Manifold, Reals, Sets
 
 OLDEST_TRITON = (3, 4)
@@ -74,7 +73,7 @@ def reals(tensor: Tensor | None, like: Tensor) -> Reals:
 
 def own_and_scales(spec: Spec, parameters: Sequence[Tensor]) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
     """The tensors of the model itself, and those of the scalings around it."""
-    _name, count = shapes.beneath_scalings(spec)
+    _name, count = unscaled_spec(spec)
     return parameters[:count], parameters[count:]
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 
 from torchmeb.geometry.base import Model
-from torchmeb.geometry.recognition import Spec
 from torchmeb.solvers.options import Exact
 from torchmeb.solvers.problem import Problem
 
@@ -46,10 +45,6 @@ MOST_POINTS = 2**30
 """Places within a set are 32-bit integers, which must also hold a loop's last step."""
 MOST_PAIRS = 2**30
 """In a table of distances, which takes a program for each tile."""
-
-
-def beneath_scalings(spec: Spec) -> Spec:
-    return beneath_scalings(spec[1]) if spec[0] == "scaled" else spec
 
 
 def width_of(model: Model | None, point_shape: Sequence[int]) -> int:

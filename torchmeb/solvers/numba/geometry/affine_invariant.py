@@ -29,13 +29,13 @@ from torchmeb.solvers.numba.geometry.matrices import (
     unpack,
     write_lane,
 )
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.lanes import LANES, Lanes, any_above, as_lanes, lane_of, load, repeat, root
-from torchmeb.solvers.numba.memory import allocate
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.lanes import LANES, Lanes, any_above, as_lanes, lane_of, load, repeat, root
+from torchmeb.solvers.numba.runtime.memory import allocate
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import dot
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 VALUE_ERROR = 4
 ROTATION_ERROR = 16

@@ -9,8 +9,9 @@ import math
 from torchmeb.solvers.numba.geometry import interface
 from torchmeb.solvers.numba.geometry.interface import Chart, implements, padded
 from torchmeb.solvers.numba.geometry.trigonometry import ARC_ERROR, fill_arc_ratios, sine
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.scan import fill_squares
 from torchmeb.solvers.numba.sets import Points, is_present
 from torchmeb.solvers.numba.space import (
@@ -29,7 +30,6 @@ from torchmeb.solvers.numba.space import (
     write_point,
 )
 from torchmeb.solvers.numba.vectors import copy, dot, offset, unrolled
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 LEAST_HALF_COSINE = 1e-3
 """cos(θ/2). Nearer to the antipode, a logarithm has no reliable direction."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from torchmeb.solvers.numba.geometry import interface
 from torchmeb.solvers.numba.geometry.interface import Chart, Derivatives, implements
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Vector
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import FLAT, LORENTZ, SPHERE, STEREOGRAPHIC, Space, move_to
 from torchmeb.solvers.numba.vectors import dot, offset, unrolled
-from torchmeb.solvers.numba.views import Vector
 
 
 @implements(interface.fill_rhs, Space)

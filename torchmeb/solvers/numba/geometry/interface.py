@@ -13,10 +13,10 @@ from typing import Any, Protocol
 
 from numba import extending, typeof, types
 
-from torchmeb.solvers.numba.jit import Function, stage
-from torchmeb.solvers.numba.memory import LINE, allocate, table
+from torchmeb.solvers.numba.runtime.jit import Function, stage
+from torchmeb.solvers.numba.runtime.memory import LINE, allocate, table
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record, record_name
 from torchmeb.solvers.numba.sets import Points
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record, record_name
 
 
 class Geometry(Protocol):

@@ -2,10 +2,10 @@
 
 import math
 
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.lanes import Lanes, any_above, if_above, repeat, root
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.lanes import Lanes, any_above, if_above, repeat, root
+from torchmeb.solvers.numba.runtime.views import Table, Vector
 from torchmeb.solvers.numba.space import EPS
-from torchmeb.solvers.numba.views import Table, Vector
 
 MOST_SWEEPS = 30
 """Jacobi's method converges quadratically, and takes from three sweeps at size 3 to ten at size 64."""

@@ -25,13 +25,13 @@ from torchmeb.solvers.numba.geometry.matrices import (
     unpack,
     write_lane,
 )
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.lanes import LANES, Lanes, as_floats, as_lanes, lane_of, root
-from torchmeb.solvers.numba.memory import allocate, table
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.lanes import LANES, Lanes, as_floats, as_lanes, lane_of, root
+from torchmeb.solvers.numba.runtime.memory import allocate, table
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_multiple, copy, dot
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 ROTATION_ERROR = 16
 """In epsilons of a row of the root, for each √size: what all of Jacobi's rotations change it by."""

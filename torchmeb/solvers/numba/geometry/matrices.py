@@ -18,11 +18,21 @@ from torchmeb.solvers.numba.geometry.linear_algebra import (
     orthogonalize,
     row_length,
 )
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.lanes import LANES, Lanes, as_floats, as_lanes, if_above, lane_of, lanes_table, repeat, root
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.lanes import (
+    LANES,
+    Lanes,
+    as_floats,
+    as_lanes,
+    if_above,
+    lane_of,
+    lanes_table,
+    repeat,
+    root,
+)
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.sets import Points, is_present
 from torchmeb.solvers.numba.vectors import dot
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 ROOT_TWO = math.sqrt(2)
 LARGEST_VALUE = 1e70

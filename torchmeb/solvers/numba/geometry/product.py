@@ -12,11 +12,11 @@ from torchmeb.solvers.numba.geometry import constant_curvature as single
 from torchmeb.solvers.numba.geometry import constant_curvature_backward as single_backward
 from torchmeb.solvers.numba.geometry import interface
 from torchmeb.solvers.numba.geometry.interface import Chart, Derivatives, implements, padded
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS, Space
 from torchmeb.solvers.numba.vectors import dot
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 
 @record

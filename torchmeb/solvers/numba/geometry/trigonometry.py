@@ -3,9 +3,9 @@
 import math
 
 from torchmeb.solvers.numba.geometry.interface import padded
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Vector
 from torchmeb.solvers.numba.space import EPS
-from torchmeb.solvers.numba.views import Vector
 
 ARC_ERROR = 6 * EPS
 """Of `fill_arc_ratios`: eight roundings of half an epsilon, and those of the products that make it a distance."""

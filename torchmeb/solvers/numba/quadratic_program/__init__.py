@@ -5,23 +5,23 @@ still wrong after a few of them, those are changed in bulk: by pair moves where 
 by block pivots where it is too large.
 """
 
-from torchmeb.solvers.numba.gram import Gram
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate, table
-from torchmeb.solvers.numba.pair_moves import PairMoves, move_pairs
 from torchmeb.solvers.numba.quadratic_program import single_pivots
 from torchmeb.solvers.numba.quadratic_program.block_pivots import BlockPivots, block_workspace
+from torchmeb.solvers.numba.quadratic_program.gram import Gram
 from torchmeb.solvers.numba.quadratic_program.matrix import (
     OtherForm,
     other_form_workspace,
     switch_back,
     switch_to_matrix,
 )
+from torchmeb.solvers.numba.quadratic_program.pair_moves import PairMoves, move_pairs
 from torchmeb.solvers.numba.quadratic_program.program import QuadraticProgram, fill_scores, restore_basis, sum_weights
 from torchmeb.solvers.numba.quadratic_program.rounds import take_block_pivots
 from torchmeb.solvers.numba.quadratic_program.single_pivots import Pivots
-from torchmeb.solvers.numba.threads import Queue
-from torchmeb.solvers.numba.views import record
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate, table
+from torchmeb.solvers.numba.runtime.threads import Queue
+from torchmeb.solvers.numba.runtime.views import record
 
 MANY_POINTS = 32
 """Fewer wrong points than this are left to single pivots. A program of up to twice as many points never counts them."""

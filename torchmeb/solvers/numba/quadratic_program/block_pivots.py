@@ -14,13 +14,13 @@ augmented Lagrangian, of Li, Sun and Toh (SIAM J. Optim. 28, 2018).
 import math
 
 from torchmeb.solvers.numba.blas import add_column_products, cholesky, cholesky_solve
-from torchmeb.solvers.numba.gram import Gram, add_rows, fill_edge_products, fill_products
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.quadratic_program.gram import Gram, add_rows, fill_edge_products, fill_products
 from torchmeb.solvers.numba.quadratic_program.program import QuadraticProgram
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.runtime.views import Flags, Indices, Table, Vector, record
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_multiple, copy, total
-from torchmeb.solvers.numba.views import Flags, Indices, Table, Vector, record
 from torchmeb.solvers.problem import CAP_TOLERANCE
 
 STEPS_PER_ROUND = 16
@@ -39,13 +39,13 @@ class BlockPivots:
     caps: Vector
     trial: Vector
     """λ."""
-    mixture: Vector
+    auxiliary: Vector
     """α."""
-    margins: Vector
+    reduced_costs: Vector
     """Each score at α, less the threshold."""
     changes: Vector
     slopes: Vector
-    """Newton's step adds `changes` to α, and takes `slopes` from the margins."""
+    """Newton's step adds `changes` to α, and takes `slopes` from the reduced costs."""
     is_free: Flags
     counted: Flags
     """Whether the point is in `moments` and `sums`, which are Σ vvᵀ and Σ v."""
@@ -80,32 +80,32 @@ def solve_round(program: QuadraticProgram, block: BlockPivots, predicts: bool) -
     for step in range(STEPS_PER_ROUND):
         is_prediction = predicts and step == 0
         for j in range(block.free_count if is_prediction else 0):
-            block.trial[block.free[j]] += block.sigma * block.margins[block.free[j]]
+            block.trial[block.free[j]] += block.sigma * block.reduced_costs[block.free[j]]
         _plan_step(program, block)
         length = 1.0 if is_prediction else _line_search(block)
         error, movement = _advance(block, length)
         add_multiple(program.image, length, block.image, program.gram.width)  # until the end, it is α's
         if error <= ROUND_ACCURACY * movement + 1e-13:
-            return step + 1 if balance(block) else 0
+            return step + 1 if fit_threshold(block) else 0
     return 0
 
 
 @stage(reorder=True)
 def _advance(block: BlockPivots, length: float) -> tuple[float, float]:
     """Take the step, and find λ and the free points. Gives Σ |λ − α| and Σ |λ − λ₀|."""
-    previous, caps, trial, mixture = block.previous, block.caps, block.trial, block.mixture
-    margins, changes, slopes, is_free = block.margins, block.changes, block.slopes, block.is_free
+    previous, caps, trial, auxiliary = block.previous, block.caps, block.trial, block.auxiliary
+    reduced_costs, changes, slopes, is_free = block.reduced_costs, block.changes, block.slopes, block.is_free
     sigma = block.sigma
     count = block.count
     for j in range(count):
         # A whole step must leave α exactly at λ where that is at a bound.
-        mixture[j] = trial[j] if (length == 1) & (not is_free[j]) else mixture[j] + length * changes[j]
+        auxiliary[j] = trial[j] if (length == 1) & (not is_free[j]) else auxiliary[j] + length * changes[j]
     for j in range(count):
-        margins[j] -= length * slopes[j]
+        reduced_costs[j] -= length * slopes[j]
     error = movement = 0.0
     for j in range(count):
-        weight = trial[j] = min(max(previous[j] + sigma * margins[j], 0.0), caps[j])
-        error += abs(weight - mixture[j])
+        weight = trial[j] = min(max(previous[j] + sigma * reduced_costs[j], 0.0), caps[j])
+        error += abs(weight - auxiliary[j])
         movement += abs(weight - previous[j])
     for j in range(count):
         is_free[j] = (trial[j] > 0) & (trial[j] < caps[j])
@@ -116,14 +116,14 @@ def _advance(block: BlockPivots, length: float) -> tuple[float, float]:
 @stage()
 def list_free(block: BlockPivots) -> None:
     """Without a free point, the one that is nearest to the threshold takes up any change in the sum."""
-    free, is_free, margins = block.free, block.is_free, block.margins
+    free, is_free, reduced_costs = block.free, block.is_free, block.reduced_costs
     size = nearest = 0
     for j in range(block.count):
         free[size] = j
         size += is_free[j]
     if size == 0:
         for j in range(block.count):
-            nearest = j if abs(margins[j]) < abs(margins[nearest]) else nearest
+            nearest = j if abs(reduced_costs[j]) < abs(reduced_costs[nearest]) else nearest
         free[0] = nearest
         is_free[nearest] = True
     block.free_count = max(size, 1)
@@ -136,9 +136,9 @@ def _derivatives(block: BlockPivots, length: float) -> tuple[float, float]:
     first = second = 0.0
     for j in range(block.count):
         slope = block.slopes[j]
-        unclipped = block.previous[j] + sigma * (block.margins[j] - length * slope)
+        unclipped = block.previous[j] + sigma * (block.reduced_costs[j] - length * slope)
         trial = min(max(unclipped, 0.0), block.caps[j])
-        first += (block.mixture[j] + length * block.changes[j] - trial) * slope
+        first += (block.auxiliary[j] + length * block.changes[j] - trial) * slope
         second += (block.changes[j] + (sigma * slope if trial == unclipped else 0.0)) * slope
     return first, second
 
@@ -160,7 +160,7 @@ def _line_search(block: BlockPivots) -> float:
 
 
 @stage(reorder=True)
-def balance(block: BlockPivots) -> bool:
+def fit_threshold(block: BlockPivots) -> bool:
     """Move the threshold alone until λ sums to 1, again by Newton's method in a bracket. Gives whether it does."""
     shift = surplus = 0.0
     low, high = -math.inf, math.inf
@@ -168,7 +168,7 @@ def balance(block: BlockPivots) -> bool:
         surplus = -block.mass
         free = 0
         for j in range(block.count):
-            unclipped = block.previous[j] + block.sigma * block.margins[j] - shift
+            unclipped = block.previous[j] + block.sigma * block.reduced_costs[j] - shift
             trial = min(max(unclipped, 0.0), block.caps[j])
             surplus += trial
             free += trial == unclipped
@@ -182,7 +182,7 @@ def balance(block: BlockPivots) -> bool:
         shift = guess
     for j in range(block.count):
         block.changes[j] = block.slopes[j] = 0.0
-        block.margins[j] -= shift / block.sigma
+        block.reduced_costs[j] -= shift / block.sigma
     _advance(block, 0.0)
     return abs(surplus) <= CAP_TOLERANCE
 
@@ -194,8 +194,8 @@ def _plan_step(program: QuadraticProgram, block: BlockPivots) -> None:
     changes, slopes, free, count = block.changes, block.slopes, block.free, block.count
     shortfall = block.mass
     for j in range(count):
-        changes[j] = block.trial[j] - block.mixture[j]
-        shortfall -= block.mixture[j] if block.is_free[j] else block.trial[j]
+        changes[j] = block.trial[j] - block.auxiliary[j]
+        shortfall -= block.auxiliary[j] if block.is_free[j] else block.trial[j]
     by_coordinates = program.count > gram.width + 1 and 4 * block.free_count > 3 * gram.width
     listed = 0
     for j in range(count):

@@ -1,11 +1,11 @@
 """A program of few, long vectors, on their Gram matrix. Then a pivot costs nothing that grows with the dimension."""
 
 from torchmeb.solvers.numba.blas import fill_gram_matrix, mirror
-from torchmeb.solvers.numba.gram import Gram, gram_of_matrix
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.quadratic_program.gram import Gram, gram_of_matrix
 from torchmeb.solvers.numba.quadratic_program.program import QuadraticProgram, sum_weights
-from torchmeb.solvers.numba.views import Vector, record
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.runtime.views import Vector, record
 
 POINTS_PER_COORDINATE = 2
 """Up to here the matrix takes at most twice the vectors' memory. Beyond, the points may surround the centre."""

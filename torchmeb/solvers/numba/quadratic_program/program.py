@@ -8,25 +8,23 @@ is how much smaller its radius is than the largest, and the excess is how much l
 proved.
 
 A point's *score* is its entry in the gradient. The KKT conditions say that the free points share one score, the
-*threshold*, that capped points are above it, and that points without weight are below.
+*threshold*, that capped points are above it, and that points without weight are below. A score less the threshold
+is a *reduced cost*.
 """
 
 import math
 
 import numpy as np
 
-from torchmeb.solvers.numba.basis import Basis, basis_workspace
-from torchmeb.solvers.numba.gram import Gram, add_rows, factor_basis, fill_products
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate
+from torchmeb.solvers.numba.quadratic_program.basis import Basis, basis_workspace
+from torchmeb.solvers.numba.quadratic_program.gram import Gram, add_rows, factor_basis, fill_products
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate
+from torchmeb.solvers.numba.runtime.views import Indices, Vector, record
 from torchmeb.solvers.numba.selection import take_largest, weights_above
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_compensated, dot
-from torchmeb.solvers.numba.views import Indices, Vector, record
-from torchmeb.solvers.problem import CAP_TOLERANCE
-
-NO_CAP = 2.0
-"""No weight reaches it, and no point that has it is left outside."""
+from torchmeb.solvers.problem import CAP_TOLERANCE, NEVER_BINDS
 
 
 @record
@@ -34,8 +32,8 @@ class QuadraticProgram:
     gram: Gram
     basis: Basis
     """It holds the weights and their caps."""
-    gains: Vector
-    """d² − deficit²."""
+    linear: Vector
+    """d² − deficit²: the part of the linear term that the excess leaves alone."""
     deficits: Vector
     image: Vector
     """Of the weights. With vectors, it is Σ λv."""
@@ -50,7 +48,7 @@ class QuadraticProgram:
     count: int = 0
     support_size: int = 0
     metric: float = 1.0
-    mean_gain: float = 0.0
+    mean_linear: float = 0.0
     mean_deficit: float = 0.0
     excess: float = 0.0
     redundant: int = 0
@@ -67,7 +65,7 @@ def program_workspace(gram: Gram, capacity: int, **shared: Vector) -> QuadraticP
 
 @stage(inline=True)
 def solver_cap(cap: float) -> float:
-    return cap if cap < 1 - 4 * EPS else NO_CAP
+    return cap if cap < 1 - 4 * EPS else NEVER_BINDS
 
 
 @stage()
@@ -89,21 +87,21 @@ def fill_scores(program: QuadraticProgram, places: Indices, count: int, scores: 
     """A score is metric/2 times the gradient's entry, up to a term that all points share."""
     fill_products(program.gram, places, count, program.image, scores)
     for j in range(count):
-        lowered = program.gains[places[j]] / 2
+        lowered = program.linear[places[j]] / 2
         if program.has_deficits:
             lowered -= program.excess * program.deficits[places[j]]
         scores[j] = program.metric * lowered - scores[j]
 
 
 @stage(inline=True)
-def violation(margin: float, weight: float, cap: float) -> float:
-    """Positive where a score that is `margin` above the threshold breaks the KKT conditions."""
-    return max(margin if weight < cap else -math.inf, -margin if weight > 0 else -math.inf)
+def violation(reduced_cost: float, weight: float, cap: float) -> float:
+    """Positive where a point breaks the KKT conditions."""
+    return max(reduced_cost if weight < cap else -math.inf, -reduced_cost if weight > 0 else -math.inf)
 
 
 @stage(inline=True)
 def squared_distance(program: QuadraticProgram, i: int) -> float:
-    return abs(program.gains[i] + program.deficits[i] ** 2) if program.has_deficits else abs(program.gains[i])
+    return abs(program.linear[i] + program.deficits[i] ** 2) if program.has_deficits else abs(program.linear[i])
 
 
 @stage()
@@ -111,7 +109,7 @@ def add_weights(program: QuadraticProgram, places: Indices, count: int, changes:
     """Keep the sums in step with changes of the weights."""
     add_rows(program.gram, places, count, changes, program.image)
     for j in range(count):
-        program.mean_gain += changes[j] * program.gains[places[j]]
+        program.mean_linear += changes[j] * program.linear[places[j]]
     for j in range(count if program.has_deficits else 0):
         program.mean_deficit += changes[j] * program.deficits[places[j]]
 
@@ -127,7 +125,7 @@ def sum_weights(program: QuadraticProgram) -> None:
     program.support_size = size
     for k in range(program.gram.width):
         program.image[k] = 0.0
-    program.mean_gain = program.mean_deficit = program.excess = 0.0
+    program.mean_linear = program.mean_deficit = program.excess = 0.0
     add_weights(program, program.support, size, program.support_weights)
     update_excess(program)
 
@@ -135,7 +133,7 @@ def sum_weights(program: QuadraticProgram) -> None:
 @stage(inline=True)
 def update_excess(program: QuadraticProgram) -> None:
     if program.has_deficits:
-        program.excess = larger_root(program.mean_deficit, program.mean_gain - quadratic_term(program))
+        program.excess = larger_root(program.mean_deficit, program.mean_linear - quadratic_term(program))
 
 
 @stage(inline=True)
@@ -167,7 +165,7 @@ def restore_basis(program: QuadraticProgram) -> None:
         nearest = program.support[0]
         for j in range(program.support_size):
             i = program.support[j]
-            nearest = i if program.gains[i] < program.gains[nearest] else nearest
+            nearest = i if program.linear[i] < program.linear[nearest] else nearest
         basis.members[0] = nearest
     factor_basis(program.gram, basis, min(free, basis.most), 0.0)
     program.redundant = max(free - basis.size, 0)

@@ -4,8 +4,7 @@ The constants were tuned on normalised vectors, clusters and text embeddings, fr
 the time alone, since single pivots check the result.
 """
 
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.quadratic_program.block_pivots import BlockPivots, balance, list_free, solve_round
+from torchmeb.solvers.numba.quadratic_program.block_pivots import BlockPivots, fit_threshold, list_free, solve_round
 from torchmeb.solvers.numba.quadratic_program.program import (
     QuadraticProgram,
     fill_scores,
@@ -14,14 +13,15 @@ from torchmeb.solvers.numba.quadratic_program.program import (
     sum_weights,
     violation,
 )
-from torchmeb.solvers.numba.threads import Queue
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.threads import Queue
+from torchmeb.solvers.numba.runtime.views import Vector
 from torchmeb.solvers.numba.vectors import total
-from torchmeb.solvers.numba.views import Vector
 
 ROUNDS = 40
 SLOW_GROWTH, GROWTH, FAST_GROWTH, FASTEST_GROWTH = 3.0, 6.0, 18.0, 1000.0
 BAND = 2.0
-"""Times the margin that moves the heaviest weight by its own size. A point beyond that is decided."""
+"""Times the reduced cost that moves the heaviest weight by its own size. A point beyond that is decided."""
 FEW_CHANGES = 24
 SPARE_FREE_POINTS = 64
 """So many are quickly dealt with by single pivots."""
@@ -60,15 +60,15 @@ def _start(program: QuadraticProgram, block: BlockPivots) -> float:
     basis = program.basis
     for i in range(program.count):
         block.places[i] = i
-    fill_scores(program, block.places, program.count, block.margins)
-    threshold = block.margins[basis.members[0]]
+    fill_scores(program, block.places, program.count, block.reduced_costs)
+    threshold = block.reduced_costs[basis.members[0]]
     square = violations = heaviest = 0.0
     wrong = 0
     for i in range(program.count):
-        weight = block.previous[i] = block.mixture[i] = basis.weights[i]
-        margin = block.margins[i] = block.margins[i] - threshold
+        weight = block.previous[i] = block.auxiliary[i] = basis.weights[i]
+        reduced_cost = block.reduced_costs[i] = block.reduced_costs[i] - threshold
         block.caps[i] = basis.caps[i]
-        amount = violation(margin, weight, basis.caps[i])
+        amount = violation(reduced_cost, weight, basis.caps[i])
         violations += max(amount, 0.0)
         wrong += amount > 0
         heaviest = max(heaviest, weight)
@@ -78,7 +78,7 @@ def _start(program: QuadraticProgram, block: BlockPivots) -> float:
     block.mass = 1.0
     magnitude = max(program.metric, 1.0) * square / 2
     block.sigma = min(wrong / (5 * violations * program.support_size), LARGEST_SIGMA / magnitude)
-    balance(block)
+    fit_threshold(block)
     if program.support_size > FEW_CHANGES:  # a smaller one says too little of the optimum
         _drop_decided(program, block, BAND * heaviest / block.sigma)
     return magnitude
@@ -131,14 +131,14 @@ def _suits_single_pivots(block: BlockPivots, rank: int, switched: int, round_num
 
 @stage()
 def _drop_decided(program: QuadraticProgram, block: BlockPivots, band: float) -> None:
-    """Leave at its bound each point whose margin is outside the `band`. Single pivots will check them."""
+    """Leave at its bound each point whose reduced cost is outside the `band`. Single pivots will check them."""
     if 2 * block.free_count > program.gram.width and block.count < 16 * program.gram.width:
         return  # the KKT system costs more than the points do
     kept = 0
     for j in range(block.count):
-        is_open = block.is_free[j] | (block.has_moments & block.counted[j]) | (block.trial[j] != block.mixture[j])
+        is_open = block.is_free[j] | (block.has_moments & block.counted[j]) | (block.trial[j] != block.auxiliary[j])
         block.free[kept] = j
-        is_kept = is_open | (abs(block.margins[j]) <= band)
+        is_kept = is_open | (abs(block.reduced_costs[j]) <= band)
         block.amounts[j] = 0.0 if is_kept else block.trial[j]
         kept += is_kept
     if 8 * kept > 7 * block.count:  # too few to be worth moving the rest
@@ -150,8 +150,8 @@ def _drop_decided(program: QuadraticProgram, block: BlockPivots, band: float) ->
         block.places[new] = block.places[j]
         block.previous[new] = block.trial[new] = block.trial[j]
         block.caps[new] = block.caps[j]
-        block.mixture[new] = block.mixture[j]
-        block.margins[new] = block.margins[j]
+        block.auxiliary[new] = block.auxiliary[j]
+        block.reduced_costs[new] = block.reduced_costs[j]
         block.is_free[new] = block.is_free[j]
         block.counted[new] = block.counted[j]
     block.count = kept

@@ -6,7 +6,7 @@ a bound. The weights stay feasible, and the objective never falls.
 
 import math
 
-from torchmeb.solvers.numba.basis import (
+from torchmeb.solvers.numba.quadratic_program.basis import (
     MOST_RELAXATION,
     RELAXATION,
     RIDGE,
@@ -16,8 +16,7 @@ from torchmeb.solvers.numba.basis import (
     solve_upper,
     take_step,
 )
-from torchmeb.solvers.numba.gram import set_overlaps
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.quadratic_program.gram import set_overlaps
 from torchmeb.solvers.numba.quadratic_program.program import (
     QuadraticProgram,
     add_weights,
@@ -27,9 +26,10 @@ from torchmeb.solvers.numba.quadratic_program.program import (
     update_excess,
     violation,
 )
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.threads import Queue
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.selection import argmax, ranked
-from torchmeb.solvers.numba.threads import Queue
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 LEAST_CANDIDATES = 96
 """Of more points than this, the pivots look only at those that are nearest to breaking the KKT conditions."""
@@ -165,7 +165,7 @@ def _measure_basis(program: QuadraticProgram, pivots: Pivots) -> float:
     fill_scores(program, basis.members, basis.size, basis.changes)
     threshold = pivots.threshold = basis.changes[0]
     unevenness = 0 * threshold  # a NaN must show
-    square = max(program.mean_gain, squared_distance(program, basis.members[0]))
+    square = max(program.mean_linear, squared_distance(program, basis.members[0]))
     for k in range(1, basis.size):
         basis.changes[k] -= threshold
         unevenness = max(unevenness, abs(basis.changes[k]))
@@ -209,10 +209,10 @@ def _pivot(program: QuadraticProgram, pivots: Pivots, least_height: float) -> No
         _plan_even_scores(program)
     else:
         fill_scores(program, members[basis.size :], 1, basis.changes[basis.size :])
-        margin = basis.changes[basis.size] - pivots.threshold
+        reduced_cost = basis.changes[basis.size] - pivots.threshold
         square = pivots.magnitude / max(program.metric, 1.0)
         edge_square = set_overlaps(program.gram, basis)
-        plan_step(basis, edge_square, margin, RIDGE * square, tolerance(pivots) / 2, least_height * square)
+        plan_step(basis, edge_square, reduced_cost, RIDGE * square, tolerance(pivots) / 2, least_height * square)
     blocker = take_step(basis)
     add_weights(program, members, basis.size + 1, basis.changes)
     exchange(basis, blocker)
@@ -227,7 +227,7 @@ def _plan_even_scores(program: QuadraticProgram) -> None:
     ‖a − g b‖² = metric (2g (mean deficit + excess) + g²).
     """
     basis = program.basis
-    margins = basis.changes
+    reduced_costs = basis.changes
     slopes = basis.overlaps
     for k in range(1, basis.size):
         slopes[k] = 0.0
@@ -239,13 +239,13 @@ def _plan_even_scores(program: QuadraticProgram) -> None:
         linear = program.metric * (program.mean_deficit + program.excess)
         quadratic = -program.metric
         for k in range(1, basis.size):
-            constant += margins[k] * margins[k]
-            linear += margins[k] * slopes[k]
+            constant += reduced_costs[k] * reduced_costs[k]
+            linear += reduced_costs[k] * slopes[k]
             quadratic += slopes[k] * slopes[k]
         discriminant = linear * linear - quadratic * constant
         growth = constant / (linear + math.sqrt(discriminant)) if discriminant > 0 and linear > 0 else 0.0
         for k in range(1, basis.size):
-            margins[k] -= growth * slopes[k]
+            reduced_costs[k] -= growth * slopes[k]
     solve_upper(basis)
     basis.changes[basis.size] = 0.0
     basis.enters = False

@@ -12,7 +12,7 @@ from torchmeb._numerics.linalg import solve_each
 from torchmeb._numerics.tensors import project, safe_divisor
 from torchmeb.geometry.base import Chart
 from torchmeb.solvers.torch.certificate import lower_bound
-from torchmeb.solvers.torch.quadratic_program.pivots import HUGE, BlockPivots
+from torchmeb.solvers.torch.quadratic_program.block_pivots import HUGE, BlockPivots
 from torchmeb.solvers.torch.quadratic_program.program import ROUNDINGS, QuadraticProgram
 from torchmeb.solvers.torch.quadratic_program.working_set import RESCORING_MARGIN, first_guess
 from torchmeb.solvers.torch.sets import Estimate, Sets

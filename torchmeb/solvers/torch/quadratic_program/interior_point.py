@@ -18,7 +18,7 @@ from torchmeb._numerics.dtypes import epsilon
 from torchmeb._numerics.linalg import lu_solver
 from torchmeb._numerics.tensors import combine, dot, project
 from torchmeb.geometry.constant_curvature import mirror
-from torchmeb.solvers.torch.caps import NEVER_BINDS
+from torchmeb.solvers.problem import NEVER_BINDS
 from torchmeb.solvers.torch.quadratic_program.program import NEAR_TIE, QuadraticProgram
 
 MAX_STEPS = 60

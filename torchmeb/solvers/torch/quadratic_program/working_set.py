@@ -13,8 +13,8 @@ from torch.nn.functional import pad
 
 from torchmeb._numerics.tensors import combine
 from torchmeb.solvers.torch.caps import is_free
-from torchmeb.solvers.torch.quadratic_program import pivots
-from torchmeb.solvers.torch.quadratic_program.pivots import HUGE, BlockPivots, Pivoted
+from torchmeb.solvers.torch.quadratic_program import block_pivots
+from torchmeb.solvers.torch.quadratic_program.block_pivots import HUGE, BlockPivots, Pivoted
 from torchmeb.solvers.torch.quadratic_program.program import QuadraticProgram
 
 COLD_PIVOTS = 5
@@ -110,7 +110,7 @@ def _on_working_set(
         offsets += chosen(scores) - combine(held, matrix)
         total -= weights.scatter(-1, index, 0.0).sum(-1, keepdim=True)
     caps = None if program.caps is None else chosen(program.caps)
-    found = pivots.solve(BlockPivots.start(program, matrix, offsets, total, caps, guess), expected)
+    found = block_pivots.solve(BlockPivots.start(program, matrix, offsets, total, caps, guess), expected)
     if len(found.unsolved):
         found.weights[found.unsolved] = held[found.unsolved]
     return found if index is None else found._replace(weights=weights.scatter(-1, index, found.weights))

@@ -61,7 +61,7 @@ def move_center(chart, model, size, pivots, anchor):
 
 @triton.jit
 def _solve_dual(chart, model, tableau, anchor, most_pivots, SLOTS: tl.constexpr):
-    """Solve the model's dual, and store the weights and the margins."""
+    """Solve the model's dual, and store the weights and the reduced costs."""
     points = chart.points
     slots = tl.arange(0, SLOTS)
     index = working_points(points, slots, tableau.size)
@@ -72,10 +72,10 @@ def _solve_dual(chart, model, tableau, anchor, most_pivots, SLOTS: tl.constexpr)
     sound = count_of((optimum.gains == optimum.gains) & (weights >= 0)) == SLOTS
     put(points.lists.weights + index, weights, only_if(sound, slots < tableau.size))
 
-    margins = tl.maximum(tl.where(weights > 0, optimum.gains, -optimum.gains), 0) / program.tolerance
+    reduced_costs = tl.maximum(tl.where(weights > 0, optimum.gains, -optimum.gains), 0) / program.tolerance
     put(
-        points.lists.margins + slots,
-        tl.where(optimum.basis, INFINITY, margins + program.roundings),
+        points.lists.reduced_costs + slots,
+        tl.where(optimum.basis, INFINITY, reduced_costs + program.roundings),
         slots < tableau.size,
     )
     _, anchor = largest(tl.where(optimum.basis, tl.minimum(weights, program.caps - weights), -1))
@@ -119,7 +119,7 @@ def _correct_step(chart, model, size, anchor):
         index = working_points(points, slots, size)
         rates = anchor_slope - entries(points, points.lists.products, index)
         rates = tl.where(entries(points, points.lists.weights, index) > 0, -rates, rates)
-        margins = tl.load(points.lists.margins + slots, slots < size, INFINITY)
-        length = tl.minimum(length, tl.min(tl.where(rates > margins, margins / rates, 1)))
+        reduced_costs = tl.load(points.lists.reduced_costs + slots, slots < size, INFINITY)
+        length = tl.minimum(length, tl.min(tl.where(rates > reduced_costs, reduced_costs / rates, 1)))
     if dot(space, vectors.step, vectors.solution) > -dot(space, vectors.step, vectors.step):
         mix(space, vectors.step, 1, vectors.solution, length)

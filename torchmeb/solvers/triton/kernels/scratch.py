@@ -24,7 +24,7 @@ class Lists(NamedTuple):
     """Where it is in the set's segment."""
     working: tl.tensor
     """The point in each slot of the working set."""
-    margins: tl.tensor
+    reduced_costs: tl.tensor
     """How far that point's score is from the threshold."""
     products: tl.tensor
     """Passing values, such as that of its log with some vector."""
@@ -100,7 +100,7 @@ def divide(scratch, segment, width, dtype: tl.constexpr):
     errors, rest = _take(rest, n, tl.float64)
     places, rest = _take(rest.to(tl.pointer_type(dtype)), n, tl.int32)
     working, rest = _take(rest, n, tl.int32)
-    margins, rest = _take(rest, n, dtype)
+    reduced_costs, rest = _take(rest, n, dtype)
     products, rest = _take(rest, n, dtype)
     directions, rest = _take(rest, n, dtype)
     multipliers, rest = _take(rest, n, dtype)
@@ -119,7 +119,7 @@ def divide(scratch, segment, width, dtype: tl.constexpr):
         errors,
         places,
         working,
-        margins,
+        reduced_costs,
         products,
         directions,
         multipliers,

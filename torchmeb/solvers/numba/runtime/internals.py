@@ -15,7 +15,7 @@ import numba
 from numba.core import codegen, compiler, serialize
 from numba.core.typing import templates
 
-from torchmeb.solvers.numba import cache
+from torchmeb.solvers.numba.runtime import cache
 
 
 def _require(owner: Any, *names: str) -> None:

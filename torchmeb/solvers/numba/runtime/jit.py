@@ -8,8 +8,8 @@ from typing import Any, TypeVar, cast
 import numba
 
 from torchmeb.solvers.backend import Unavailable
-from torchmeb.solvers.numba import cache
-from torchmeb.solvers.numba.views import borrow, internals
+from torchmeb.solvers.numba.runtime import cache
+from torchmeb.solvers.numba.runtime.views import borrow, internals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

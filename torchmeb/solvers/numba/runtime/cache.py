@@ -20,7 +20,7 @@ import warnings
 from collections.abc import Iterator
 from importlib.resources.abc import Traversable
 
-_PACKAGE = __name__.rpartition(".")[0]
+_PACKAGE = __name__.rpartition(".runtime.")[0]
 _IMPORT = re.compile(r"^from (torchmeb\S*) import (\([^)]*\)|.*)", re.MULTILINE)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _has_warned = False

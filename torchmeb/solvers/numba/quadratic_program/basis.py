@@ -9,10 +9,10 @@ A pivot raises or lowers the weight of an *entering* point until it has that sco
 
 import math
 
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.space import EPS
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 NOBODY = -1
 RELAXATION = 1.1

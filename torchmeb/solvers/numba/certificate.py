@@ -2,13 +2,15 @@
 
 import math
 
-from torchmeb.solvers.numba.geometry.interface import Chart, Geometry, set_hessian, slack
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.evaluation import Evaluation, evaluate
+from torchmeb.solvers.numba.geometry.interface import Chart, Geometry, decode, set_hessian, slack
 from torchmeb.solvers.numba.quadratic_program.program import larger_root
-from torchmeb.solvers.numba.selection import weighted_quantile
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Table, Vector
+from torchmeb.solvers.numba.selection import argmax, weighted_quantile
+from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS
 from torchmeb.solvers.numba.vectors import add_compensated, add_multiple
-from torchmeb.solvers.numba.views import Table, Vector
 from torchmeb.solvers.problem import CAP_TOLERANCE
 
 SUM_BLOCK = 32
@@ -65,6 +67,21 @@ def _penalty(distances: Vector, caps: Vector, count: int, radius: float) -> floa
     for i in range(count):
         total += caps[i] * max(distances[i] - radius, 0.0) * (distances[i] + radius)
     return total
+
+
+@stage()
+def upper_bound(
+    space: Geometry, points: Points, chart: Chart, rounded: Table, found: Evaluation, is_soft: bool
+) -> float:
+    """Round the centre, and evaluate from there. Gives the radius or the soft objective's root; NaN if invalid."""
+    decode(space, chart, rounded)
+    if not evaluate(space, points, chart, rounded, found):
+        return math.nan
+    if not is_soft:
+        found.radius = found.reaches[argmax(found.reaches, points.size)]
+        return found.radius
+    found.radius = soft_radius(found.reaches, found.caps, points.size, found.scratch)
+    return soft_objective(found.reaches, found.caps, points.size, found.radius)
 
 
 @stage()

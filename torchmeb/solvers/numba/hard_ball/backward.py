@@ -1,6 +1,6 @@
 """The backward pass of a hard ball at constant curvature, in closed form on its support.
 
-On small sets it is quicker than `general.backward`, and it compiles in a quarter of the time. It leaves that one the
+On small sets it is quicker than `newton.backward`, and it compiles in a quarter of the time. It leaves that one the
 unusual sets.
 
 T, P, q and N are those of `barycenter`, and sin²(√κ r)/κ = q. The weights keep the entries of Mλ equal, so their
@@ -9,11 +9,13 @@ gradient passes to M through one linear solve. All that reaches M has the form a
 
 import math
 
-from torchmeb.solvers.numba.basis import Basis, basis_workspace, solve_lower, solve_upper, try_to_join
 from torchmeb.solvers.numba.geometry.constant_curvature_backward import distance_slope, through_square
-from torchmeb.solvers.numba.hard.barycenter import Mixture, balance, mixture_workspace
-from torchmeb.solvers.numba.jit import kernel, stage
-from torchmeb.solvers.numba.memory import allocate, table
+from torchmeb.solvers.numba.hard_ball.barycenter import Support, find_barycenter, support_workspace
+from torchmeb.solvers.numba.quadratic_program.basis import Basis, basis_workspace, solve_lower, solve_upper, try_to_join
+from torchmeb.solvers.numba.runtime.jit import kernel, stage
+from torchmeb.solvers.numba.runtime.memory import allocate, table
+from torchmeb.solvers.numba.runtime.threads import Queue, advance
+from torchmeb.solvers.numba.runtime.views import Table, Vector, record
 from torchmeb.solvers.numba.sets import EMPTY, OK, Incoming, Outgoing, Points, Sets, focus
 from torchmeb.solvers.numba.space import (
     EPS,
@@ -26,21 +28,19 @@ from torchmeb.solvers.numba.space import (
     arc,
     conformal,
 )
-from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import add_multiple, dot, set_offsets
-from torchmeb.solvers.numba.views import Table, Vector, record
 
 LEAST_COSINE = 0.01
 LEAST_DIVISOR = 1e-3
 LARGEST_TOTAL = 1e12
 """Near a hemisphere, near the projection's pole and with very deep points, these formulas cancel."""
 LARGEST_SYSTEM = 64
-"""The centre's gradient for a larger support is quicker by BLAS, which `general.backward` uses."""
+"""The centre's gradient for a larger support is quicker by BLAS, which `newton.backward` uses."""
 
 
 @record
 class ClosedForm:
-    support: Mixture
+    support: Support
     offsets: Table
     """Each y less the anchor."""
     matrix: Table
@@ -67,7 +67,7 @@ def workspace(space: Space, n: int, has_grad_centers: bool) -> ClosedForm:
     return allocate(
         ClosedForm,
         max(most, space.width),
-        support=mixture_workspace(space.width, most),
+        support=support_workspace(space.width, most),
         offsets=table(most, space.width),
         matrix=table(side, side),
         basis=basis_workspace(side, 0),
@@ -113,7 +113,7 @@ def _gather(space: Space, points: Points, work: ClosedForm) -> bool:
         support.weights[i] = points.weights[places[i]]
         if space.model != FLAT:
             conformal(space, points.rows[places[i] :], 1, support.factors[i:], support.scales[i:])
-    balance(space, points, support)
+    find_barycenter(space, points, support)
     for i in range(size):
         row = points.rows[places[i]][space.lead :]
         set_offsets(work.offsets[i], support.factors[i], row, support.anchor, space.width)

@@ -7,8 +7,8 @@ system then corrects that step for the true Hessian. Should the objective rise, 
 import math
 
 from torchmeb.solvers.numba import quadratic_program
-from torchmeb.solvers.numba.basis import NOBODY
-from torchmeb.solvers.numba.general.certificate import lower_bound, set_mean_log, soft_objective, soft_radius
+from torchmeb.solvers.numba.certificate import lower_bound, soft_objective, soft_radius
+from torchmeb.solvers.numba.evaluation import Evaluation, evaluation_workspace
 from torchmeb.solvers.numba.geometry.interface import (
     Chart,
     Geometry,
@@ -19,17 +19,18 @@ from torchmeb.solvers.numba.geometry.interface import (
     fill_logs,
     set_hessian,
 )
-from torchmeb.solvers.numba.gram import gram_of_vectors
-from torchmeb.solvers.numba.jit import stage
 from torchmeb.solvers.numba.kkt import KKTSystem, solve_kkt
-from torchmeb.solvers.numba.memory import allocate, table
 from torchmeb.solvers.numba.quadratic_program import Methods, methods_workspace
+from torchmeb.solvers.numba.quadratic_program.basis import NOBODY
+from torchmeb.solvers.numba.quadratic_program.gram import gram_of_vectors
 from torchmeb.solvers.numba.quadratic_program.program import QuadraticProgram, fill_caps, program_workspace, settle
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate, table
+from torchmeb.solvers.numba.runtime.threads import Queue
+from torchmeb.solvers.numba.runtime.views import Table, Vector, record
 from torchmeb.solvers.numba.sets import Limits, Outcome, Points
 from torchmeb.solvers.numba.space import EPS
-from torchmeb.solvers.numba.threads import Queue
 from torchmeb.solvers.numba.vectors import copy, dot
-from torchmeb.solvers.numba.views import Table, Vector, record
 
 CONVERGED, UNFINISHED, FAILED = range(3)
 ROUNDING_MARGIN = 32
@@ -48,6 +49,8 @@ LEAST_METRIC = 1e-4
 
 @record
 class Search:
+    evaluation: Evaluation
+    outcome: Outcome
     start: Table
     """Where the current step began."""
     chart: Chart
@@ -56,18 +59,22 @@ class Search:
     system: KKTSystem
     safe_step: Vector
     step: Vector
+    spare: int
+    """The working set takes so many points beyond those that it is sure to need."""
     is_soft: bool = False
     has_weights: bool = False
-    largest_radius: float = 0.0
     least_metric: float = 0.0
 
 
-def search_workspace(space: Geometry, n: int, capacity: int) -> Search:
+def search_workspace(space: Geometry, n: int, capacity: int, spare: int) -> Search:
     chart = chart_workspace(space, n, capacity)
     gram = gram_of_vectors(chart.logs)
     return allocate(
         Search,
         space.width,
+        evaluation=evaluation_workspace(n),
+        outcome=Outcome(),
+        spare=spare,
         start=table(1, space.length),
         chart=chart,
         program=program_workspace(gram, capacity, deficits=chart.radius_deficits, image=chart.mean_log),
@@ -77,16 +84,15 @@ def search_workspace(space: Geometry, n: int, capacity: int) -> Search:
 
 
 @stage()
-def descend(
-    space: Geometry, limits: Limits, points: Points, search: Search, outcome: Outcome, enough: float, queue: Queue
-) -> int:
+def descend(space: Geometry, limits: Limits, points: Points, search: Search, enough: float, queue: Queue) -> int:
     """Step until the mean log is rounding, which is CONVERGED; or until it is the share `enough` of the distances."""
     chart = search.chart
+    outcome = search.outcome
     program = search.program
     weights = program.basis.weights
     if not fill_logs(space, points, chart):
         return FAILED
-    value = _objective(search)
+    value = objective(search)
     previous = math.inf
     sole_ball = NOBODY
     while True:
@@ -107,8 +113,8 @@ def descend(
         if (norm <= max(rounding, enough_digits) or has_stalled) and not is_beside_it:
             return CONVERGED
         if limits.tol > 0:
-            lower = lower_bound(space, chart, weights, search.largest_radius)
-            if search.largest_radius + value - lower <= limits.tol / 4:
+            lower = lower_bound(space, chart, weights, search.evaluation.largest_radius)
+            if search.evaluation.largest_radius + value - lower <= limits.tol / 4:
                 return CONVERGED
         if outcome.steps >= limits.steps or (norm <= enough * extent and previous < math.inf):
             return UNFINISHED
@@ -124,21 +130,6 @@ def descend(
         value = _line_search(space, points, search, sole_ball, value + rounding + chart.relative_error * extent)
         if math.isnan(value) or is_exact:
             return FAILED if math.isnan(value) else CONVERGED
-
-
-@stage(inline=True)
-def is_lopsided(space: Geometry, points: Points, search: Search) -> bool:
-    """Whether the points outside a soft ball about the centre lie more to one side than chance would have them."""
-    chart = search.chart
-    weights = search.program.basis.weights
-    if not fill_logs(space, points, chart):
-        return False
-    _objective(search)
-    set_mean_log(space, chart, weights)
-    variance = 0.0
-    for i in range(chart.count):
-        variance += (weights[i] * chart.distances[i]) ** 2
-    return dot(chart.mean_log, chart.mean_log, space.width) > (3 + 6 / space.width) * variance
 
 
 @stage()
@@ -160,7 +151,7 @@ def keep_support(search: Search) -> None:
 
 
 @stage()
-def _objective(search: Search) -> float:
+def objective(search: Search) -> float:
     """The root of the soft objective, or how far the radius exceeds the largest point's own."""
     chart = search.chart
     basis = search.program.basis
@@ -180,10 +171,10 @@ def _objective(search: Search) -> float:
 def _set_program(space: Geometry, search: Search, has_stepped: bool) -> None:
     chart = search.chart
     program = search.program
-    gains, distances, deficits = program.gains, chart.distances, chart.radius_deficits
+    linear, distances, deficits = program.linear, chart.distances, chart.radius_deficits
     program.count = chart.count
     for i in range(chart.count):
-        gains[i] = (distances[i] - deficits[i]) * (distances[i] + deficits[i])
+        linear[i] = (distances[i] - deficits[i]) * (distances[i] + deficits[i])
     program.metric = 1.0
     if space.is_flat:
         return
@@ -222,7 +213,7 @@ def _line_search(space: Geometry, points: Points, search: Search, sole_ball: int
         else:
             exp(space, chart, search.start, search.safe_step if attempt else search.step, share)
         if fill_logs(space, points, chart):
-            value = _objective(search)
+            value = objective(search)
             if value <= ceiling:
                 # The next metric may be smaller, unless this one made the step too long.
                 search.least_metric = max(search.program.metric / (share if attempt > 1 else 8.0), LEAST_METRIC)

@@ -2,13 +2,21 @@
 
 import math
 
-from torchmeb.solvers.numba.basis import MOST_RELAXATION, RELAXATION, RIDGE, Basis, exchange, plan_step, take_step
-from torchmeb.solvers.numba.hard.working_set import WorkingSet, fill_slot
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.hard_ball.working_set import WorkingSet, fill_slot
+from torchmeb.solvers.numba.quadratic_program.basis import (
+    MOST_RELAXATION,
+    RELAXATION,
+    RIDGE,
+    Basis,
+    exchange,
+    plan_step,
+    take_step,
+)
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.threads import Queue
 from torchmeb.solvers.numba.selection import argmax
 from torchmeb.solvers.numba.sets import Limits, Outcome
 from torchmeb.solvers.numba.space import EPS, Space
-from torchmeb.solvers.numba.threads import Queue
 
 MOST_PIVOTS = 512
 """With many coordinates, going on beyond so many costs more than starting again with block pivots."""
@@ -17,7 +25,7 @@ NEAR_EQUATOR = 0.98
 
 
 @stage()
-def improve(space: Space, limits: Limits, working: WorkingSet, basis: Basis, outcome: Outcome, queue: Queue) -> bool:
+def solve(space: Space, limits: Limits, working: WorkingSet, basis: Basis, outcome: Outcome, queue: Queue) -> bool:
     """Gives whether the optimum of the working set was reached."""
     noise = (16 + space.width / 8) * EPS  # in a score, relative to the objective
     ceiling = MOST_RELAXATION * noise
@@ -47,7 +55,7 @@ def is_tedious(space: Space, working: WorkingSet, basis: Basis, outcome: Outcome
 
     So does one that holds most of the candidates. But near a hemisphere, M is a better guide than Newton's method.
     """
-    if not (working.complete and limits.declines_at_limit):
+    if not (working.has_matrix and limits.declines_at_limit):
         return False
     is_crowded = working.is_among_many and 8 * basis.size > min(7 * space.width, 6 * working.count)
     return (outcome.steps >= MOST_PIVOTS or is_crowded) and space.curvature * working.objective <= NEAR_EQUATOR
@@ -94,7 +102,7 @@ def _pivot(space: Space, working: WorkingSet, basis: Basis, furthest: int, toler
     size = basis.size
     if not basis.pending:
         members[size] = furthest
-        if working.complete:
+        if working.has_matrix:
             basis.slots[size] = furthest
         else:
             fill_slot(space, working, furthest, basis.slots[size], 0)

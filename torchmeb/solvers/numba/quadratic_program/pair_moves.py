@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from torchmeb.solvers.numba.basis import Basis
-from torchmeb.solvers.numba.jit import stage
+from torchmeb.solvers.numba.quadratic_program.basis import Basis
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.threads import Queue
+from torchmeb.solvers.numba.runtime.views import Table, Vector, record
 from torchmeb.solvers.numba.selection import rough_argmax
-from torchmeb.solvers.numba.threads import Queue
-from torchmeb.solvers.numba.views import Table, Vector, record
 
 LEAST_WINDOW = 32
 FEW_SWITCHES = 2
@@ -57,7 +57,7 @@ def move_pairs(pairs: PairMoves, rows: Table, basis: Basis, count: int, most_fre
 def _move_pair(pairs: PairMoves, rows: Table, basis: Basis, count: int, lowest: float) -> int:
     """To the furthest point that can take weight, from the one that gains most. Counts the changes of state.
 
-    A move of t gains t·margin − t²·‖edge‖²/2.
+    A move of t gains t·reduced_cost − t²·‖edge‖²/2.
     """
     weights, caps, scores, values = basis.weights, basis.caps, pairs.scores, pairs.values
     for i in range(count):
@@ -65,9 +65,11 @@ def _move_pair(pairs: PairMoves, rows: Table, basis: Basis, count: int, lowest: 
     taker = rough_argmax(values, count)
     row, highest, own = rows[taker], scores[taker], pairs.diagonal[taker]
     for i in range(count):
-        margin = highest - scores[i]
+        reduced_cost = highest - scores[i]
         edge_square = max(own + pairs.diagonal[i] - 2 * row[i], pairs.tolerance)
-        values[i] = margin / edge_square * margin if (weights[i] > 0) & (margin > pairs.tolerance) else 0.0
+        values[i] = (
+            reduced_cost / edge_square * reduced_cost if (weights[i] > 0) & (reduced_cost > pairs.tolerance) else 0.0
+        )
     giver = rough_argmax(values, count)
     leeway = caps[taker] - weights[taker]
     if not (values[giver] > 0 and leeway > 0):

@@ -5,17 +5,17 @@ import math
 import numpy as np
 import torch
 
-from torchmeb.solvers.numba import threads
-from torchmeb.solvers.numba.hard import solve as hard
-from torchmeb.solvers.numba.jit import kernel
+from torchmeb.solvers.numba.hard_ball import solve as hard_ball
 from torchmeb.solvers.numba.launch import run_on_sets
-from torchmeb.solvers.numba.memory import allocate
+from torchmeb.solvers.numba.runtime import threads
+from torchmeb.solvers.numba.runtime.jit import kernel
+from torchmeb.solvers.numba.runtime.memory import allocate
+from torchmeb.solvers.numba.runtime.threads import Queue, advance
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record, with_fields
 from torchmeb.solvers.numba.scan import Scan, scan_set, scan_workspace, scanned_radius
 from torchmeb.solvers.numba.sets import OK, Balls, Limits, Outcome, Points, Sets, focus, new_balls, store
 from torchmeb.solvers.numba.space import EPS, Center, move_to
-from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import copy
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record, with_fields
 
 LARGE_SET = 2**19
 """A set of this many numbers is worth sharing among threads."""
@@ -49,7 +49,7 @@ def solve(sets: Sets, limits: Limits, balls: Balls) -> int:
 
 
 def _solve_plainly(sets: Sets, limits: Limits, balls: Balls) -> int:
-    return run_on_sets(hard.solve_sets, sets, (limits, balls), hard.workspace, effort=1)
+    return run_on_sets(hard_ball.solve_sets, sets, (limits, balls), hard_ball.workspace, effort=1)
 
 
 def _solve_by_subsets(sets: Sets, limits: Limits, balls: Balls) -> bool:

@@ -4,20 +4,20 @@ After the product, nothing depends on the dimension. A large support would still
 pair moves first find most of it.
 """
 
-from torchmeb.solvers.numba.basis import Basis
 from torchmeb.solvers.numba.blas import fill_gram_matrix, mirror
-from torchmeb.solvers.numba.gram import Gram, factor_basis, gram_of_matrix
-from torchmeb.solvers.numba.hard.pivots import fill_scores
-from torchmeb.solvers.numba.hard.working_set import WorkingSet, start_far_away
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate, table
-from torchmeb.solvers.numba.pair_moves import PairMoves, move_pairs
+from torchmeb.solvers.numba.hard_ball.single_pivots import fill_scores
+from torchmeb.solvers.numba.hard_ball.working_set import WorkingSet, start_far_away
+from torchmeb.solvers.numba.quadratic_program.basis import Basis
+from torchmeb.solvers.numba.quadratic_program.gram import Gram, factor_basis, gram_of_matrix
+from torchmeb.solvers.numba.quadratic_program.pair_moves import PairMoves, move_pairs
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate, table
+from torchmeb.solvers.numba.runtime.threads import Queue
+from torchmeb.solvers.numba.runtime.views import Table, Vector, record
 from torchmeb.solvers.numba.selection import argmax, take_largest
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import EPS, Space
-from torchmeb.solvers.numba.threads import Queue
 from torchmeb.solvers.numba.vectors import copy
-from torchmeb.solvers.numba.views import Table, Vector, record
 
 FEW_POINTS = 24
 """So few new points are left to the pivots."""

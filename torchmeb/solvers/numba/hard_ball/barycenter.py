@@ -5,16 +5,16 @@ With T = Σ λs, P = Σ λsy, q = λᵀMλ and N = √(1 − κq), it is P/N in 
 
 import math
 
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate
+from torchmeb.solvers.numba.runtime.views import Indices, Vector, record
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import LORENTZ, SPHERE, Space, write_point
 from torchmeb.solvers.numba.vectors import dot, offset
-from torchmeb.solvers.numba.views import Indices, Vector, record
 
 
 @record
-class Mixture:
+class Support:
     places: Indices
     """Positions in the set."""
     weights: Vector
@@ -33,57 +33,57 @@ class Mixture:
     """q."""
 
 
-def mixture_workspace(width: int, most: int) -> Mixture:
-    mixture = allocate(Mixture, max(most, width))
-    mixture.factors[:] = mixture.scales[:] = 1  # flat space leaves them alone
-    return mixture
+def support_workspace(width: int, most: int) -> Support:
+    support = allocate(Support, max(most, width))
+    support.factors[:] = support.scales[:] = 1  # flat space leaves them alone
+    return support
 
 
 @stage(inline=True)
-def include(mixture: Mixture, place: int, weight: float, factor: float, scale: float) -> None:
-    mixture.places[mixture.size] = place
-    mixture.weights[mixture.size] = weight
-    mixture.factors[mixture.size] = factor
-    mixture.scales[mixture.size] = scale
-    mixture.size += 1
+def include(support: Support, place: int, weight: float, factor: float, scale: float) -> None:
+    support.places[support.size] = place
+    support.weights[support.size] = weight
+    support.factors[support.size] = factor
+    support.scales[support.size] = scale
+    support.size += 1
 
 
 @stage(reorder=True)
-def balance(space: Space, points: Points, mixture: Mixture) -> None:
+def find_barycenter(space: Space, points: Points, support: Support) -> None:
     """Make the weights sum to 1, and find T, P and q. As a variance, q has a small relative error."""
     width = space.width
-    weights = mixture.weights
-    scales = mixture.scales
-    anchor = mixture.anchor
-    shift = mixture.shift
+    weights = support.weights
+    scales = support.scales
+    anchor = support.anchor
+    shift = support.shift
     norm = total = 0.0
     heaviest = 0
-    for i in range(mixture.size):
+    for i in range(support.size):
         norm += weights[i]
         total += weights[i] * scales[i]
         heaviest = i if weights[i] * scales[i] > weights[heaviest] * scales[heaviest] else heaviest
-    row = points.rows[mixture.places[heaviest]][space.lead :]
+    row = points.rows[support.places[heaviest]][space.lead :]
     for k in range(width):
-        anchor[k] = mixture.factors[heaviest] * row[k]
+        anchor[k] = support.factors[heaviest] * row[k]
         shift[k] = 0.0
 
-    for i in range(mixture.size):
-        row = points.rows[mixture.places[i]][space.lead :]
-        factor = mixture.factors[i]
+    for i in range(support.size):
+        row = points.rows[support.places[i]][space.lead :]
+        factor = support.factors[i]
         share = weights[i] * scales[i] / total
         for k in range(width):
             shift[k] += share * offset(factor, row[k], anchor[k])
     variance = 0.0
-    for i in range(mixture.size):
-        row = points.rows[mixture.places[i]][space.lead :]
-        factor = mixture.factors[i]
+    for i in range(support.size):
+        row = points.rows[support.places[i]][space.lead :]
+        factor = support.factors[i]
         square = 0.0
         for k in range(width):
             square += _from_mean(factor, row[k], anchor[k], shift[k]) ** 2
         weights[i] /= norm
         variance += weights[i] * scales[i] * square
-    mixture.total = total / norm
-    mixture.objective = mixture.total * variance
+    support.total = total / norm
+    support.objective = support.total * variance
 
 
 @stage(inline=True)
@@ -93,15 +93,15 @@ def _from_mean(factor: float, value: float, anchor: float, shift: float) -> floa
 
 
 @stage(inline=True)
-def write_barycenter(space: Space, mixture: Mixture, point: Vector) -> None:
-    total = mixture.total
-    squared_sine = space.curvature * mixture.objective
+def write_barycenter(space: Space, support: Support, point: Vector) -> None:
+    total = support.total
+    squared_sine = space.curvature * support.objective
     cosine = math.sqrt(1 - squared_sine)
     versine = 0.0 if space.model == SPHERE else squared_sine / (1 + cosine)
     stretch = versine / (total - versine)
-    coordinates = mixture.coordinates
+    coordinates = support.coordinates
     for k in range(space.width):
-        coordinates[k] = mixture.anchor[k] + (mixture.shift[k] + (mixture.anchor[k] + mixture.shift[k]) * stretch)
+        coordinates[k] = support.anchor[k] + (support.shift[k] + (support.anchor[k] + support.shift[k]) * stretch)
     multiple = (total - versine) / cosine if space.model == LORENTZ else 1.0
     if space.model == SPHERE:
         multiple = 1 / math.sqrt(dot(coordinates, coordinates, space.width))

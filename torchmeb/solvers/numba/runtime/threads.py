@@ -13,9 +13,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from torchmeb.solvers.numba import openmp
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.views import Indices, fetch_add, record
+from torchmeb.solvers.numba.runtime import openmp
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.views import Indices, fetch_add, record
 
 Result = TypeVar("Result")
 

@@ -19,7 +19,7 @@ from llvmlite import ir
 from numba import extending, types
 
 try:
-    from torchmeb.solvers.numba import internals
+    from torchmeb.solvers.numba.runtime import internals
 except (ImportError, AttributeError):  # this Numba has changed a private interface
     internals = None  # type: ignore[assignment]
 

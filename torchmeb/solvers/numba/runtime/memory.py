@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchmeb._numerics.memory import require_memory
-from torchmeb.solvers.numba.views import Flags, Indices, Table, Vector
+from torchmeb.solvers.numba.runtime.views import Flags, Indices, Table, Vector
 
 Record = TypeVar("Record")
 

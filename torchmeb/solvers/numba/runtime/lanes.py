@@ -12,8 +12,8 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 
-from torchmeb.solvers.numba import memory
-from torchmeb.solvers.numba.views import Table, TableType, VectorType
+from torchmeb.solvers.numba.runtime import memory
+from torchmeb.solvers.numba.runtime.views import Table, TableType, VectorType
 
 LANES = 8
 Lanes = Any

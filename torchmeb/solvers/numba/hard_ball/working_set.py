@@ -2,21 +2,21 @@
 
 import math
 
-from torchmeb.solvers.numba.basis import Basis
 from torchmeb.solvers.numba.columns import columns_workspace, fill_column
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.quadratic_program.basis import Basis
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate, padded_length, table
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.scan import Scan
 from torchmeb.solvers.numba.selection import argmax
 from torchmeb.solvers.numba.sets import Points
 from torchmeb.solvers.numba.space import FLAT, Space, conformal
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 
 @record
 class WorkingSet:
     coordinates: Table
-    """A column for each point. A complete working set needs none."""
+    """A column for each point. With the whole matrix at hand, there are none."""
     factors: Vector
     scales: Vector
     places: Indices
@@ -24,9 +24,9 @@ class WorkingSet:
     scores: Vector
     """Mλ. The furthest point has the highest."""
     columns: Table
-    """Of K = −M, which stands for the Gram matrix: one in each slot of the basis or, if `complete`, for each point."""
+    """Of −M, which stands for the Gram matrix: one for each slot of the basis, or with `has_matrix` for each point."""
     capacity: int
-    complete: bool
+    has_matrix: bool
     is_among_many: bool = False
     """Whether the set has over two points for each coordinate, and so may surround its centre."""
     count: int = 0
@@ -37,14 +37,14 @@ class WorkingSet:
 
 
 def working_set_workspace(width: int, capacity: int, slots: int | None) -> WorkingSet:
-    """Without a number of `slots`, the working set is complete."""
+    """Without a number of `slots`, the working set has the whole matrix."""
     working = allocate(
         WorkingSet,
         capacity,
         coordinates=columns_workspace(0 if slots is None else width, capacity),
         columns=table(slots or capacity, padded_length(capacity)),
         capacity=capacity,
-        complete=slots is None,
+        has_matrix=slots is None,
     )
     working.factors[:] = working.scales[:] = 1  # flat space leaves them alone
     return working

@@ -11,8 +11,7 @@ where rhs is the centre's gradient. Add the radius's own gradient to β. Then th
 
 import math
 
-from torchmeb.solvers.numba.basis import NOBODY, Basis, basis_workspace
-from torchmeb.solvers.numba.general.certificate import reweigh, set_mean_log
+from torchmeb.solvers.numba.certificate import reweigh, set_mean_log
 from torchmeb.solvers.numba.geometry.interface import (
     Chart,
     Derivatives,
@@ -27,15 +26,16 @@ from torchmeb.solvers.numba.geometry.interface import (
     prepare,
     set_hessian,
 )
-from torchmeb.solvers.numba.gram import Gram, factor_basis, gram_of_vectors
-from torchmeb.solvers.numba.jit import kernel, stage
 from torchmeb.solvers.numba.kkt import KKTSystem, set_residual, solve_kkt
-from torchmeb.solvers.numba.memory import allocate, table
+from torchmeb.solvers.numba.quadratic_program.basis import NOBODY, Basis, basis_workspace
+from torchmeb.solvers.numba.quadratic_program.gram import Gram, factor_basis, gram_of_vectors
+from torchmeb.solvers.numba.runtime.jit import kernel, stage
+from torchmeb.solvers.numba.runtime.memory import allocate, table
+from torchmeb.solvers.numba.runtime.threads import Queue, advance
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.sets import EMPTY, INVALID, Incoming, Outgoing, Points, Sets, focus, is_copy, is_present
 from torchmeb.solvers.numba.space import EPS, LARGEST_SQUARE, SMALLEST_SQUARE
-from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import add_multiple, copy, dot
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 COARSE_CENTER = 64
 """A float32 centre that rounding has moved by more epsilons of the radius than this is found again in float64."""
@@ -44,7 +44,7 @@ SPARE_DIGITS = 1e-2
 
 
 @record
-class AdjointWorkspace:
+class BackwardWorkspace:
     chart: Chart
     basis: Basis
     system: KKTSystem
@@ -67,12 +67,12 @@ class AdjointWorkspace:
     """√(Σ λd²)."""
 
 
-def workspace(space: Geometry, n: int, most_capped: int) -> AdjointWorkspace:
+def workspace(space: Geometry, n: int, most_capped: int) -> BackwardWorkspace:
     """For sets of up to `n` points."""
     most = min(n, space.width + 2)
     capacity = min(n, most_capped + 2 * most + 4)
     return allocate(
-        AdjointWorkspace,
+        BackwardWorkspace,
         max(n, space.width),
         chart=chart_workspace(space, n, capacity),
         basis=basis_workspace(most, capacity),
@@ -84,7 +84,7 @@ def workspace(space: Geometry, n: int, most_capped: int) -> AdjointWorkspace:
 
 @kernel
 def differentiate_sets(
-    sets: Sets, incoming: Incoming, outgoing: Outgoing, found: Derivatives, work: AdjointWorkspace, queue: Queue
+    sets: Sets, incoming: Incoming, outgoing: Outgoing, found: Derivatives, work: BackwardWorkspace, queue: Queue
 ) -> int:
     """Fill `outgoing` for the queue's unfinished sets, pointing `found` at each one's part. Counts those left."""
     space = sets.space
@@ -114,7 +114,7 @@ def differentiate_sets(
 
 
 @stage(inline=True)
-def _chart_support(space: Geometry, points: Points, incoming: Incoming, item: int, work: AdjointWorkspace) -> bool:
+def _chart_support(space: Geometry, points: Points, incoming: Incoming, item: int, work: BackwardWorkspace) -> bool:
     """Gives whether the formulas suit the set."""
     chart = work.chart
     weights = work.basis.weights
@@ -143,7 +143,7 @@ def _chart_support(space: Geometry, points: Points, incoming: Incoming, item: in
 
 
 @stage(inline=True)
-def _gather(points: Points, is_soft: bool, work: AdjointWorkspace) -> bool:
+def _gather(points: Points, is_soft: bool, work: BackwardWorkspace) -> bool:
     """Put the support in the chart. Gives whether it fits."""
     chart = work.chart
     places, given, capacity = chart.places, points.weights, chart.capacity
@@ -166,7 +166,7 @@ def _gather(points: Points, is_soft: bool, work: AdjointWorkspace) -> bool:
 
 
 @stage(inline=True)
-def _find_boundary(space: Geometry, points: Points, center: Table, work: AdjointWorkspace) -> None:
+def _find_boundary(space: Geometry, points: Points, center: Table, work: BackwardWorkspace) -> None:
     """A free point attains a soft radius; or else the furthest that is not capped. Without one, the radius is 0."""
     chart = work.chart
     work.boundary = work.anchor
@@ -195,7 +195,7 @@ def _is_center(space: Geometry, points: Points, center: Table, chart: Chart) -> 
 
 
 @stage(inline=True)
-def _undo_rounding(space: Geometry, points: Points, work: AdjointWorkspace, epsilon: float) -> bool:
+def _undo_rounding(space: Geometry, points: Points, work: BackwardWorkspace, epsilon: float) -> bool:
     """One Newton step on Σ μv = 0. The weights keep digits that the centre of a small ball far out has lost."""
     chart = work.chart
     basis = work.basis
@@ -218,7 +218,7 @@ def _undo_rounding(space: Geometry, points: Points, work: AdjointWorkspace, epsi
 
 
 @stage(inline=True)
-def _share_radius(incoming: Incoming, item: int, work: AdjointWorkspace) -> None:
+def _share_radius(incoming: Incoming, item: int, work: BackwardWorkspace) -> None:
     """The radius's gradient in the distances, at a fixed centre."""
     chart = work.chart
     grad_radius = incoming.grad_radii[item]
@@ -232,7 +232,7 @@ def _share_radius(incoming: Incoming, item: int, work: AdjointWorkspace) -> None
 
 
 @stage(inline=True)
-def _set_rhs(space: Geometry, incoming: Incoming, item: int, work: AdjointWorkspace, found: Derivatives) -> None:
+def _set_rhs(space: Geometry, incoming: Incoming, item: int, work: BackwardWorkspace, found: Derivatives) -> None:
     chart = work.chart
     grad_radius = incoming.grad_radii[item]
     if incoming.has_grad_centers:
@@ -246,7 +246,7 @@ def _set_rhs(space: Geometry, incoming: Incoming, item: int, work: AdjointWorksp
 
 
 @stage(inline=True)
-def _solve(space: Geometry, points: Points, incoming: Incoming, work: AdjointWorkspace) -> None:
+def _solve(space: Geometry, points: Points, incoming: Incoming, work: BackwardWorkspace) -> None:
     """The KKT system. The weights become μ."""
     chart = work.chart
     basis = work.basis
@@ -281,7 +281,9 @@ def _solve(space: Geometry, points: Points, incoming: Incoming, work: AdjointWor
 
 
 @stage(inline=True)
-def _to_caps(space: Geometry, points: Points, work: AdjointWorkspace, grad_objective: float, grad_caps: Vector) -> None:
+def _to_caps(
+    space: Geometry, points: Points, work: BackwardWorkspace, grad_objective: float, grad_caps: Vector
+) -> None:
     """Raising a cap moves weight to its point: from a free one or, where there is none, from the nearest capped one."""
     chart = work.chart
     distances = chart.distances
@@ -300,7 +302,9 @@ def _to_caps(space: Geometry, points: Points, work: AdjointWorkspace, grad_objec
 
 
 @stage(inline=True)
-def _to_points(space: Geometry, points: Points, work: AdjointWorkspace, found: Derivatives, grad_radii: Vector) -> None:
+def _to_points(
+    space: Geometry, points: Points, work: BackwardWorkspace, found: Derivatives, grad_radii: Vector
+) -> None:
     chart = work.chart
     shares = work.shares
     for i in range(chart.count):

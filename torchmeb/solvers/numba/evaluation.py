@@ -3,12 +3,12 @@
 import math
 
 from torchmeb.solvers.numba.geometry.interface import Chart, Geometry, fill_distances, prepare
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import allocate, table
 from torchmeb.solvers.numba.quadratic_program.program import solver_cap
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import allocate, table
+from torchmeb.solvers.numba.runtime.views import Table, Vector, record
 from torchmeb.solvers.numba.sets import Points, is_copy, is_present
 from torchmeb.solvers.numba.space import EPS, LARGEST_SQUARE
-from torchmeb.solvers.numba.views import Table, Vector, record
 
 LARGEST_LENGTH = LARGEST_SQUARE**0.5
 ABSENT = -1.0

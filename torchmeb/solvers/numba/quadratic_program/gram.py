@@ -5,12 +5,12 @@ Either way, weights λ have an *image* Σ λⱼ rows[j], from which `fill_produc
 
 import numpy as np
 
-from torchmeb.solvers.numba.basis import Basis, try_to_join
 from torchmeb.solvers.numba.blas import STRIP, cholesky, corner, multiply_rows
-from torchmeb.solvers.numba.jit import stage
-from torchmeb.solvers.numba.memory import table
+from torchmeb.solvers.numba.quadratic_program.basis import Basis, try_to_join
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.memory import table
+from torchmeb.solvers.numba.runtime.views import Indices, Table, Vector, record
 from torchmeb.solvers.numba.space import EPS
-from torchmeb.solvers.numba.views import Indices, Table, Vector, record
 
 FEW_POINTS = 12
 """So few are quicker to factor one at a time than by BLAS."""

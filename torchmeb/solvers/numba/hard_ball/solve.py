@@ -5,13 +5,22 @@ Every scan after the first starts from the rounded centre, so the last one also 
 
 import math
 
-from torchmeb.solvers.numba.basis import Basis, basis_workspace
-from torchmeb.solvers.numba.hard.barycenter import Mixture, balance, include, mixture_workspace, write_barycenter
-from torchmeb.solvers.numba.hard.matrix import Matrix, extend_matrix, guess_support, matrix_workspace
-from torchmeb.solvers.numba.hard.pivots import improve, is_tedious
-from torchmeb.solvers.numba.hard.working_set import WorkingSet, admit, extend_columns, working_set_workspace
-from torchmeb.solvers.numba.jit import kernel, stage
-from torchmeb.solvers.numba.memory import allocate
+from torchmeb.solvers.numba.hard_ball import single_pivots
+from torchmeb.solvers.numba.hard_ball.barycenter import (
+    Support,
+    find_barycenter,
+    include,
+    support_workspace,
+    write_barycenter,
+)
+from torchmeb.solvers.numba.hard_ball.matrix import Matrix, extend_matrix, guess_support, matrix_workspace
+from torchmeb.solvers.numba.hard_ball.single_pivots import is_tedious
+from torchmeb.solvers.numba.hard_ball.working_set import WorkingSet, admit, extend_columns, working_set_workspace
+from torchmeb.solvers.numba.quadratic_program.basis import Basis, basis_workspace
+from torchmeb.solvers.numba.runtime.jit import kernel, stage
+from torchmeb.solvers.numba.runtime.memory import allocate
+from torchmeb.solvers.numba.runtime.threads import Queue, advance
+from torchmeb.solvers.numba.runtime.views import Table, Vector, record
 from torchmeb.solvers.numba.scan import BLOCK, Scan, scan_set, scan_workspace, scanned_radius
 from torchmeb.solvers.numba.sets import (
     DECLINED,
@@ -45,9 +54,7 @@ from torchmeb.solvers.numba.space import (
     encoding_error,
     move_to,
 )
-from torchmeb.solvers.numba.threads import Queue, advance
 from torchmeb.solvers.numba.vectors import copy
-from torchmeb.solvers.numba.views import Table, Vector, record
 
 SAMPLE = 128
 """The first scan starts from the mean of so many points."""
@@ -68,7 +75,7 @@ class HardWorkspace:
     working: WorkingSet
     basis: Basis
     matrix: Matrix | None
-    mixture: Mixture
+    support: Support
     outcome: Outcome
     first_keep: int
     most_keep: int
@@ -78,19 +85,19 @@ class HardWorkspace:
 def workspace(space: Space, n: int) -> HardWorkspace:
     """For sets of up to `n` points."""
     width = space.width
-    support = min(n, width + 1 + (space.curvature > 0))  # on a sphere, it can surround the origin
+    most = min(n, width + 1 + (space.curvature > 0))  # on a sphere, it can surround the origin
     # Tuned on Gaussian sets, whose support grows as √d. The most allows for a support of d + 1.
     first_keep = int(16 + 8 * math.sqrt(width))
     most_keep = 128 + 2 * width
-    capacity = min(n, support + 2 * most_keep)
-    working = working_set_workspace(width, capacity, None if width >= MATRIX_WIDTH else support + 1)
+    capacity = min(n, most + 2 * most_keep)
+    working = working_set_workspace(width, capacity, None if width >= MATRIX_WIDTH else most + 1)
     return HardWorkspace(
         center=allocate(Center, width),
         scan=scan_workspace(most_keep),
         working=working,
-        basis=basis_workspace(support, capacity),
-        matrix=matrix_workspace(width, working) if working.complete else None,
-        mixture=mixture_workspace(width, support),
+        basis=basis_workspace(most, capacity),
+        matrix=matrix_workspace(width, working) if working.has_matrix else None,
+        support=support_workspace(width, most),
         outcome=Outcome(),
         first_keep=first_keep,
         most_keep=most_keep,
@@ -104,7 +111,7 @@ def solve_sets(sets: Sets, limits: Limits, balls: Balls, work: HardWorkspace, qu
     while advance(queue):
         points = focus(sets, queue.item)
         work.outcome.status = _solve_set(sets.space, limits, points, balls.centers[queue.item :], work, queue)
-        _write_weights(points, work.working, work.mixture)
+        _write_weights(points, work.working, work.support)
         unfinished += store(limits, work.outcome, balls, queue.item)
     return unfinished
 
@@ -126,12 +133,12 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wor
         admit(space, points, scan, working, work.basis)
         steps_before = outcome.steps
         _extend(space, points, work, work.matrix, queue)
-        converged = improve(space, limits, working, work.basis, outcome, queue)
+        converged = single_pivots.solve(space, limits, working, work.basis, outcome, queue)
         if not converged and is_tedious(space, working, work.basis, outcome, limits):
             return LARGE_SUPPORT
         if queue.stop[0] or not working.objective < LARGEST_SQUARE:
             return DECLINED
-        _mix(space, points, work)
+        _find_support(space, points, work)
         if working.objective == 0 and are_copies(space, points, working.places[0]):
             copy(points.rows[working.places[0]], rounded[0], space.lead + space.width)
             return OK
@@ -168,10 +175,10 @@ def _start(space: Space, points: Points, work: HardWorkspace) -> None:
     """Empty the workspace, and find the first candidates: all of a small set, or those furthest from a mean."""
     scan = work.scan
     size = points.size
-    work.working.count = work.working.known = work.basis.size = work.mixture.size = 0
+    work.working.count = work.working.known = work.basis.size = work.support.size = 0
     clear(work.outcome)
     work.basis.pending = False
-    work.working.is_among_many = work.working.complete and count_present(points) > 2 * space.width
+    work.working.is_among_many = work.working.has_matrix and count_present(points) > 2 * space.width
     weights = points.weights
     for i in range(size):
         weights[i] = 0
@@ -183,7 +190,7 @@ def _start(space: Space, points: Points, work: HardWorkspace) -> None:
         _sample_mean(space, points, scan.factors, work.center.coordinates)
         scan_set(space, points, work.center, scan, -1.0)
         spread = (scan.largest - scan.threshold) * math.sqrt(space.width)
-        if work.working.complete and not work.working.is_among_many and spread < CROWDED * scan.largest:
+        if work.working.has_matrix and not work.working.is_among_many and spread < CROWDED * scan.largest:
             scan.keep = work.most_keep
             scan_set(space, points, work.center, scan, -1.0)
         return
@@ -225,37 +232,37 @@ def _extend(space: Space, points: Points, work: HardWorkspace, matrix: Matrix | 
 
 
 @stage(inline=True)
-def _mix(space: Space, points: Points, work: HardWorkspace) -> None:
+def _find_support(space: Space, points: Points, work: HardWorkspace) -> None:
     working = work.working
     basis = work.basis
-    work.mixture.size = 0
+    work.support.size = 0
     for k in range(basis.size + basis.pending):
         i = basis.members[k]
-        include(work.mixture, working.places[i], basis.weights[i], working.factors[i], working.scales[i])
-    balance(space, points, work.mixture)
+        include(work.support, working.places[i], basis.weights[i], working.factors[i], working.scales[i])
+    find_barycenter(space, points, work.support)
 
 
 @stage(inline=True)
 def _measure(space: Space, points: Points, rounded: Table, work: HardWorkspace) -> None:
     """Round the barycentre, and scan from there for points outside its ball. That gives both bounds."""
-    objective = work.mixture.objective
+    objective = work.support.objective
     center = work.center
     outcome = work.outcome
-    write_barycenter(space, work.mixture, rounded[0])
+    write_barycenter(space, work.support, rounded[0])
     move_to(space, center, rounded)
     squared_chord = 2 * objective / (1 + math.sqrt(1 - space.curvature * objective))
     scan_set(space, points, center, work.scan, squared_chord / center.scale)
     outcome.radius = outcome.upper = scanned_radius(space, center, work.scan)
-    sine = math.sqrt(objective) * (1 - space.relative_error - 2 * work.mixture.size * EPS)
+    sine = math.sqrt(objective) * (1 - space.relative_error - 2 * work.support.size * EPS)
     outcome.lower = space.unit * max(arc(space.curvature, sine) * (1 - 4 * EPS) - encoding_error(space, center), 0.0)
 
 
 @stage(inline=True)
-def _write_weights(points: Points, working: WorkingSet, mixture: Mixture) -> None:
+def _write_weights(points: Points, working: WorkingSet, support: Support) -> None:
     """They replace the marks of the working set."""
     weights = points.weights
     places = working.places
     for i in range(working.count):
         weights[places[i]] = 0
-    for k in range(mixture.size):
-        weights[mixture.places[k]] = mixture.weights[k]
+    for k in range(support.size):
+        weights[support.places[k]] = support.weights[k]

@@ -1,1 +1,0 @@
-"""The general kernel: Newton's method on the logarithms at the centre, for any geometry and any kind of ball."""

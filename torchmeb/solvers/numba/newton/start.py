@@ -1,0 +1,108 @@
+"""The first centre, working set and weights of Newton's method. They bear on the time alone."""
+
+import math
+
+from torchmeb.solvers.numba.certificate import set_mean_log, upper_bound
+from torchmeb.solvers.numba.geometry.interface import Geometry, encode, fill_logs, move_to_mean
+from torchmeb.solvers.numba.newton.step import FAILED, Search, descend, objective
+from torchmeb.solvers.numba.newton.working_set import admit, admit_all, admit_one, count_beyond
+from torchmeb.solvers.numba.quadratic_program.program import solver_cap
+from torchmeb.solvers.numba.runtime.jit import stage
+from torchmeb.solvers.numba.runtime.threads import Queue
+from torchmeb.solvers.numba.runtime.views import Table
+from torchmeb.solvers.numba.sets import Limits, Points, are_copies, is_present
+from torchmeb.solvers.numba.vectors import dot, total
+
+SMALL_SET = 3
+"""Up to so many times the spare points, the whole set is the working set."""
+FROM_MEAN, FROM_SAMPLE = 1.5, 3.0
+"""The working set takes so many points for each that is outside a soft ball. Lopsided sets change more of them."""
+LEAST_SAMPLED = 2000
+LEAST_STRIDE = 4
+"""A smaller set, or a larger share of it, gains nothing from a sample."""
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+@stage(inline=True)
+def start(space: Geometry, limits: Limits, points: Points, rounded: Table, search: Search, queue: Queue) -> bool:
+    """From the mean or, where that is a poor centre for a large soft ball, from the ball of a sample.
+
+    Gives whether the set is valid, as far as that shows.
+    """
+    evaluation = search.evaluation
+    search.has_weights = False
+    search.program.has_deficits = points.has_radii
+    is_small = evaluation.present <= min(SMALL_SET * search.spare, search.chart.capacity)
+    # In flat space the first centre only serves to choose the working set, so a small set of balls takes its largest.
+    if (is_small and points.has_radii and space.is_flat) or are_copies(space, points, evaluation.first):
+        encode(space, search.chart, points.rows[evaluation.first :])
+    else:
+        move_to_mean(space, points, search.chart, evaluation.largest_radius)
+    if is_small:
+        admit_all(points, search)
+        return True
+    if not (search.is_soft and _admit_sample(space, points, search) and _is_lopsided(space, points, search)):
+        return admit_furthest(space, points, rounded, search, search.spare, FROM_MEAN)
+    if descend(space, limits, points, search, 0.0, queue) == FAILED:
+        move_to_mean(space, points, search.chart, 0.0)
+    search.outcome.steps = 0
+    return admit_furthest(space, points, rounded, search, search.spare, FROM_SAMPLE)
+
+
+@stage()
+def admit_furthest(
+    space: Geometry, points: Points, rounded: Table, search: Search, spare: int, multiple: float
+) -> bool:
+    """A new working set, of `spare` points and a `multiple` of those outside. Gives whether the set is valid."""
+    search.chart.count = 0
+    search.has_weights = False
+    if math.isnan(upper_bound(space, points, search.chart, rounded, search.evaluation, search.is_soft)):
+        return False
+    outside = count_beyond(points, search.evaluation, search.evaluation.radius)
+    admit(space, points, search, spare + int(multiple * outside))
+    return True
+
+
+@stage()
+def spread_weights(search: Search) -> None:
+    """Give them the mean of the working set. Where most of it is nearly on the ball, that is near the optimum."""
+    basis = search.program.basis
+    whole = max(total(basis.caps, search.chart.count), 1.0)
+    for i in range(search.chart.count):
+        basis.weights[i] = basis.caps[i] / whole
+    search.has_weights = True
+
+
+@stage(inline=True)
+def _admit_sample(space: Geometry, points: Points, search: Search) -> bool:
+    """With caps that have the whole set's sum. Gives whether the set is large enough for that."""
+    evaluation, chart, caps = search.evaluation, search.chart, search.program.basis.caps
+    if evaluation.present < LEAST_SAMPLED:
+        return False
+    whole = total(evaluation.caps, points.size)
+    # A sample of order n^⅔ balances its cost with its error. It must leave a few simplices' worth of points outside.
+    stride = int(min(evaluation.present ** (1 / 3) / 3, evaluation.present / whole / (3 * space.width + 16)))
+    if stride < LEAST_STRIDE:
+        return False
+    for run in range(min(points.size // stride, chart.capacity)):
+        place = int(stride * (run + run * GOLDEN_RATIO % 1))  # a fixed stride could fall in step with the data's order
+        if is_present(points, place):
+            admit_one(points, search, place, 0.0)
+    multiple = whole / total(caps, chart.count) * (1 + 1e-9)  # rounding must not take the sum below 1
+    for i in range(chart.count):
+        caps[i] = solver_cap(multiple * caps[i])
+    return chart.count > 0
+
+
+@stage(inline=True)
+def _is_lopsided(space: Geometry, points: Points, search: Search) -> bool:
+    """Whether the furthest points lie more to one side than by chance, which gives ‖Σ λv‖² the mean Σ λ²d²."""
+    chart, weights = search.chart, search.program.basis.weights
+    if not fill_logs(space, points, chart):
+        return False
+    objective(search)  # it gives the furthest points their caps
+    set_mean_log(space, chart, weights)
+    by_chance = 0.0
+    for i in range(chart.count):
+        by_chance += (weights[i] * chart.distances[i]) ** 2
+    return dot(chart.mean_log, chart.mean_log, space.width) > (3 + 6 / space.width) * by_chance
