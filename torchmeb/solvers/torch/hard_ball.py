@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmeb._numerics.dtypes import epsilon
-from torchmeb._numerics.tensors import combine, safe_divisor, take
+from torchmeb._numerics.tensors import safe_divisor, take
 from torchmeb.geometry.base import Geometry
 from torchmeb.geometry.constant_curvature import ConstantCurvature
 from torchmeb.geometry.scaled import unscaled
@@ -17,11 +17,6 @@ from torchmeb.solvers.torch.certificate import lower_bound
 from torchmeb.solvers.torch.quadratic_program.program import ROUNDINGS, QuadraticProgram
 from torchmeb.solvers.torch.sets import Estimate, Sets, subset
 
-LEAST_CANDIDATES = 16
-CANDIDATES_PER_VERTEX = 2
-"""For each vertex of a simplex. So many hold the support of some 9 in 10 Gaussian sets."""
-LEAST_SAVING = 4
-"""Candidates cost two passes over the points, which pays if there are this many times more points."""
 LEAST_COSINE = 0.01
 """On a sphere, `tol` is met down to this cosine of the radius."""
 TOLERANCE_SHARE = 1 / 8
@@ -29,30 +24,6 @@ TOLERANCE_SHARE = 1 / 8
 
 
 def solve(geometry: Geometry, sets: Sets, solver: Exact) -> Estimate:
-    space, _ = unscaled(geometry)
-    assert isinstance(space, ConstantCurvature)
-    count = max(LEAST_CANDIDATES, CANDIDATES_PER_VERTEX * (space.dimension + 1))
-    if space.flat and sets.codes.shape[1] >= LEAST_SAVING * count and solver.max_steps is None:
-        return _by_candidates(geometry, sets, solver, count)
-    return _by_all_points(geometry, sets, solver)
-
-
-def _by_candidates(geometry: Geometry, sets: Sets, solver: Exact, count: int) -> Estimate:
-    """The ball of the `count` points furthest from the mean usually holds the rest, which then need no lifting."""
-    present = sets.present.to(sets.codes.dtype)
-    mean = combine(present / present.sum(-1, keepdim=True), sets.codes)
-    from_mean = geometry.distance(mean.unsqueeze(1), sets.codes).masked_fill_(~sets.present, -1)
-    index = from_mean.topk(count, sorted=False).indices
-    estimate = _by_all_points(geometry, sets.at(index), solver)
-    estimate.weights = torch.zeros_like(present).scatter_(-1, index, estimate.weights)
-
-    distances = geometry.distance(estimate.center.unsqueeze(1), sets.codes)
-    holds_all = distances.amax(-1) <= distances.gather(-1, index).amax(-1)
-    missed = (~holds_all).nonzero().squeeze(-1)
-    return estimate.replaced(missed, _by_all_points(geometry, sets[missed], solver)) if len(missed) else estimate
-
-
-def _by_all_points(geometry: Geometry, sets: Sets, solver: Exact) -> Estimate:
     space, scale = unscaled(geometry)
     assert isinstance(space, ConstantCurvature)
     rows, _, unit = space.lift(sets.codes)

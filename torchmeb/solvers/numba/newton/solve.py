@@ -8,11 +8,10 @@ import math
 
 from torchmeb.solvers.numba.certificate import lower_bound, reweigh, upper_bound
 from torchmeb.solvers.numba.evaluation import read_caps, read_set
-from torchmeb.solvers.numba.geometry.interface import Geometry, move_to_mean
-from torchmeb.solvers.numba.newton.start import FROM_MEAN, admit_furthest, spread_weights, start
+from torchmeb.solvers.numba.geometry.interface import Geometry
+from torchmeb.solvers.numba.newton.start import spread_weights, start, start_again
 from torchmeb.solvers.numba.newton.step import CONVERGED, FAILED, Search, descend, search_workspace
 from torchmeb.solvers.numba.newton.working_set import admit, count_missed
-from torchmeb.solvers.numba.quadratic_program.matrix import POINTS_PER_COORDINATE
 from torchmeb.solvers.numba.quadratic_program.program import settle
 from torchmeb.solvers.numba.runtime.jit import kernel, stage
 from torchmeb.solvers.numba.runtime.threads import Queue, advance
@@ -118,23 +117,19 @@ def _solve_set(
         stalled = round_number > 2 and outcome.steps == steps_before  # the new points were outside by rounding
         if (state == CONVERGED and (missed == 0 or stalled)) or outcome.steps >= limits.steps:
             return _verdict(space, limits, work, state)
-        if missed and not _grow(space, points, rounded, search, missed, round_number):
-            return DECLINED
+        if search.is_soft and round_number == 1 and missed > chart.count >= LARGE_WORKING_SET:
+            if not start_again(space, limits, points, rounded, search, missed, queue):
+                return DECLINED
+        elif missed:
+            _grow(space, points, search, missed, round_number)
         is_complete = missed == 0 or chart.count == evaluation.present
     return DECLINED
 
 
 @stage(inline=True)
-def _grow(space: Geometry, points: Points, rounded: Table, search: Search, missed: int, round_number: int) -> bool:
-    """Choose the next working set. Gives whether the set is valid."""
+def _grow(space: Geometry, points: Points, search: Search, missed: int, round_number: int) -> None:
+    """Choose the next working set."""
     chart = search.chart
-    if search.is_soft and round_number == 1 and missed > chart.count >= LARGE_WORKING_SET:
-        # The furthest points were all on one side, and have led the centre astray.
-        move_to_mean(space, points, chart, 0.0)
-        is_valid = admit_furthest(space, points, rounded, search, min(8 * missed, chart.capacity), FROM_MEAN)
-        if chart.count > POINTS_PER_COORDINATE * space.width:  # pair moves want few free points
-            spread_weights(search)
-        return is_valid
     # Points without weight leave the working set, and may come back. Doubling it puts an end to that.
     wanted = search.spare << min(max(round_number // 2, round_number - 3), 30)
     if chart.count >= LARGE_WORKING_SET:
@@ -142,7 +137,6 @@ def _grow(space: Geometry, points: Points, rounded: Table, search: Search, misse
     if search.program.basis.size > space.width:  # a full basis is like a linear program's, and far from settled
         wanted += 8 * space.width
     admit(space, points, search, wanted)
-    return True
 
 
 @stage(inline=True)

@@ -6,6 +6,7 @@ from torchmeb.solvers.numba.certificate import set_mean_log, upper_bound
 from torchmeb.solvers.numba.geometry.interface import Geometry, encode, fill_logs, move_to_mean
 from torchmeb.solvers.numba.newton.step import FAILED, Search, descend, objective
 from torchmeb.solvers.numba.newton.working_set import admit, admit_all, admit_one, count_beyond
+from torchmeb.solvers.numba.quadratic_program.matrix import POINTS_PER_COORDINATE
 from torchmeb.solvers.numba.quadratic_program.program import solver_cap
 from torchmeb.solvers.numba.runtime.jit import stage
 from torchmeb.solvers.numba.runtime.threads import Queue
@@ -17,6 +18,8 @@ SMALL_SET = 3
 """Up to so many times the spare points, the whole set is the working set."""
 FROM_MEAN, FROM_SAMPLE = 1.5, 3.0
 """The working set takes so many points for each that is outside a soft ball. Lopsided sets change more of them."""
+MANY_OUTSIDE = 0.25
+"""A share of the points."""
 LEAST_SAMPLED = 2000
 LEAST_STRIDE = 4
 """A smaller set, or a larger share of it, gains nothing from a sample."""
@@ -41,16 +44,43 @@ def start(space: Geometry, limits: Limits, points: Points, rounded: Table, searc
     if is_small:
         admit_all(points, search)
         return True
-    if not (search.is_soft and _admit_sample(space, points, search) and _is_lopsided(space, points, search)):
-        return admit_furthest(space, points, rounded, search, search.spare, FROM_MEAN)
-    if descend(space, limits, points, search, 0.0, queue) == FAILED:
-        move_to_mean(space, points, search.chart, 0.0)
-    search.outcome.steps = 0
-    return admit_furthest(space, points, rounded, search, search.spare, FROM_SAMPLE)
+    # With many points outside, or on a sphere, a first round takes most of the set, and is too dear to waste.
+    is_dear = search.is_soft and (space.max_curvature > 0 or total(evaluation.caps, points.size) < 1 / MANY_OUTSIDE)
+    is_sampled = is_dear and _move_to_sample(space, limits, points, search, queue)
+    return _admit_furthest(space, points, rounded, search, search.spare, FROM_SAMPLE if is_sampled else FROM_MEAN)
+
+
+@stage(inline=True)
+def start_again(
+    space: Geometry, limits: Limits, points: Points, rounded: Table, search: Search, missed: int, queue: Queue
+) -> bool:
+    """For a soft ball whose furthest points were all on one side, and have led the centre astray."""
+    move_to_mean(space, points, search.chart, 0.0)
+    if _move_to_sample(space, limits, points, search, queue):
+        return _admit_furthest(space, points, rounded, search, search.spare, FROM_SAMPLE)
+    is_valid = _admit_furthest(space, points, rounded, search, min(8 * missed, search.chart.capacity), FROM_MEAN)
+    if search.chart.count > POINTS_PER_COORDINATE * space.width:  # pair moves want few free points
+        spread_weights(search)
+    return is_valid
 
 
 @stage()
-def admit_furthest(
+def _move_to_sample(space: Geometry, limits: Limits, points: Points, search: Search, queue: Queue) -> bool:
+    """From the mean to the centre of a sample's ball, if that is worth it. Its steps are not the set's."""
+    search.chart.count = 0
+    search.has_weights = False
+    if not (_admit_sample(space, points, search) and _is_lopsided(space, points, search)):
+        return False
+    steps = search.outcome.steps
+    has_failed = descend(space, limits, points, search, 0.0, queue) == FAILED
+    search.outcome.steps = steps
+    if has_failed:
+        move_to_mean(space, points, search.chart, 0.0)
+    return not has_failed
+
+
+@stage()
+def _admit_furthest(
     space: Geometry, points: Points, rounded: Table, search: Search, spare: int, multiple: float
 ) -> bool:
     """A new working set, of `spare` points and a `multiple` of those outside. Gives whether the set is valid."""

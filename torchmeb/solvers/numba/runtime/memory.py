@@ -12,6 +12,7 @@ Record = TypeVar("Record")
 
 LINE = 8
 """The numbers in a cache line."""
+_CPU = torch.device("cpu")
 _DTYPES = {Vector: np.float64, Indices: np.int64, Flags: np.bool_}
 
 
@@ -45,4 +46,4 @@ def size_of(workspace: Any) -> int:
 
 
 def require_workspace(size: int) -> None:
-    require_memory(size, torch.device("cpu"), "The workspace for the largest set")
+    require_memory(size, _CPU, "The workspace for the largest set")
