@@ -90,6 +90,7 @@ def lower_bound(space: Geometry, chart: Chart, weights: Vector, largest_radius: 
     set_mean_log(space, chart, weights)
     if space.max_curvature > 0:  # the other slacks need no Hessian
         set_hessian(space, chart, weights)
+    # Every centre has Σ λd² ≥ Σ λd²(here) − σ², so the optimal excess e has Σ λ (e + deficit)² at least that.
     total = surplus = mean_deficit = mean_error = 0.0
     total_lost = surplus_lost = 0.0  # a soft ball can rest on very many points
     for i in range(chart.count):

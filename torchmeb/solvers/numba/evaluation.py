@@ -65,17 +65,19 @@ def evaluate(space: Geometry, points: Points, chart: Chart, point: Table, evalua
     for i in range(points.size):
         unusual += not ((least < reaches[i]) & (reaches[i] < LARGEST_LENGTH))
     valid = least < math.inf
-    for i in range(points.size if unusual or points.has_mask else 0):
-        if not is_present(points, i):
-            reaches[i] = ABSENT
-        elif reaches[i] <= least and is_copy(space, points.rows[i], point[0]):
-            reaches[i] = 0.0
-        else:
-            valid &= reaches[i] < LARGEST_LENGTH
+    if unusual or points.has_mask:
+        for i in range(points.size):
+            if not is_present(points, i):
+                reaches[i] = ABSENT
+            elif reaches[i] <= least and is_copy(space, points.rows[i], point[0]):
+                reaches[i] = 0.0
+            else:
+                valid &= reaches[i] < LARGEST_LENGTH
     radii = points.radii
-    for i in range(points.size if points.has_radii else 0):
-        total = (reaches[i] + radii[i]) * (1 + 2 * EPS if reaches[i] > 0 else 1.0)
-        reaches[i] = ABSENT if reaches[i] == ABSENT else total
+    if points.has_radii:
+        for i in range(points.size):
+            total = (reaches[i] + radii[i]) * (1 + 2 * EPS if reaches[i] > 0 else 1.0)
+            reaches[i] = ABSENT if reaches[i] == ABSENT else total
     return valid
 
 

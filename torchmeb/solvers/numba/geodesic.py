@@ -180,9 +180,10 @@ def _start(space: Space, points: Points, best: Table, work: GeodesicWorkspace) -
     if not evaluate(space, points, work.chart, best, evaluation):
         return DECLINED
     factors = work.chart.state.factors[0]
-    for k in range(space.width if work.has_columns else 0):
-        for i in range(points.size):
-            work.columns[k, i] = factors[i] * points.rows[i, k + space.lead]
+    if work.has_columns:
+        for k in range(space.width):
+            for i in range(points.size):
+                work.columns[k, i] = factors[i] * points.rows[i, k + space.lead]
     move_to(space, iterate.center, best)
     _find_furthest(space, points, work)
     iterate.weights[evaluation.first] = 1.0
@@ -205,10 +206,12 @@ def _find_furthest(space: Space, points: Points, work: GeodesicWorkspace) -> Non
     else:
         fill_squares(space, points.rows, points.size, center.coordinates, factors, scales, squares)
     scores = work.evaluation.reaches if points.has_radii else squares
-    for i in range(points.size if points.has_radii else 0):
-        scores[i] = space.unit * _distance(space, center, squares[i]) + points.radii[i]
-    for i in range(points.size if points.has_mask else 0):
-        scores[i] = scores[i] if points.mask[i] else ABSENT
+    if points.has_radii:
+        for i in range(points.size):
+            scores[i] = space.unit * _distance(space, center, squares[i]) + points.radii[i]
+    if points.has_mask:
+        for i in range(points.size):
+            scores[i] = scores[i] if points.mask[i] else ABSENT
 
     iterate.target = argmax(scores, points.size)
     iterate.distance = _distance(space, center, squares[iterate.target])

@@ -82,6 +82,7 @@ def solve_kkt(
         curvature = dot(direction, system.image, width)
         if not curvature > LEAST_CURVATURE * dot(direction, direction, width):
             return
+        # step += αp and r −= α Hp, with α = ⟨r, r⟩/⟨p, Hp⟩. Then p = r + p ⟨r, r⟩/previous.
         add_multiple(step, square / curvature, direction, width)
         add_multiple(residual, -square / curvature, system.image, width)
         _project(gram, basis, residual)

@@ -219,8 +219,9 @@ def fill_logs(space: Space, points: Points, chart: Chart) -> bool:
     _offsets_to_logs(space.width, curvature, unit * state.stretch, chart)
 
     least = 1.0
-    for i in range(chart.count if curvature > 0 else 0):
-        least = min(least, cosines[i])
+    if curvature > 0:
+        for i in range(chart.count):
+            least = min(least, cosines[i])
     chart.is_spread = least * least <= 0.5 + 4 * EPS
     near_pole = space.model == STEREOGRAPHIC and center.scale < LEAST_SCALE
     return least > LEAST_HALF_COSINE and center.scale < math.inf and not near_pole
@@ -319,6 +320,7 @@ def exp(space: Space, chart: Chart, start: Table, step: Vector, share: float) ->
     half_sine = sine(curvature, min(share * state.stretch * norm, longest_step(space)) / (2 * space.unit))
     versine = 2 * curvature * half_sine * half_sine
     along = 2 * half_sine * math.sqrt(1 - versine / 2) / norm if norm > 0 else 0.0
+    # A point is (s − 1, sy) there, which gives the new s, and y as a change of the old.
     scale = 1.0
     if space.model != FLAT:  # on the unit sphere the step is orthogonal to the start, so this stays 1
         outward = along * dot(base, own, space.width)
@@ -343,6 +345,7 @@ def slack(space: Space, chart: Chart, mean_error: float) -> float:
         least = min(least, state.half_cosines[state.factor, state.support[j]])
     scale_error = 2 * math.sqrt(curvature) * mean_error / least**4
     scale = state.hessian_scales[state.factor] - scale_error
+    # σ² = 2(√(h² + κm²) − h)/κ, for the Hessian's scale h and the mean log's length m
     length = math.sqrt(scale * scale + curvature * drift * drift)
     return drift * drift * 2 / (length + scale) if scale > 0 else 2 * (length - scale) / curvature
 

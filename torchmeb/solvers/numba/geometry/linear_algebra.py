@@ -55,9 +55,10 @@ def multiply(first: Table, second: Table, product: Table, size: int, by_columns:
                 bottom_right += lower[k] * later[k]
             product[top, left], product[top, right] = top_left, top_right
             product[bottom, left], product[bottom, right] = bottom_left, bottom_right
-    for i in range(size if is_symmetric else 0):
-        for j in range(i):
-            product[j, i] = product[i, j]
+    if is_symmetric:
+        for i in range(size):
+            for j in range(i):
+                product[j, i] = product[i, j]
 
 
 @stage()

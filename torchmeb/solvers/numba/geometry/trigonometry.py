@@ -34,10 +34,11 @@ def fill_arc_ratios(curvature: float, squares: Vector, count: int, ratios: Vecto
         for k in range(TERMS):
             series = 1 / (2 * (TERMS - k) - 1) - squared_tangent * series
         ratios[i] = 8 * ratio * series
-    for i in range(count if curvature < 0 else 0):
-        if curvature * squares[i] < LEAST_SQUARED_SINE:
-            hyperbolic_sine = math.sqrt(-curvature * squares[i])
-            ratios[i] = math.log(hyperbolic_sine + cosines[i]) / hyperbolic_sine
+    if curvature < 0:
+        for i in range(count):
+            if curvature * squares[i] < LEAST_SQUARED_SINE:
+                hyperbolic_sine = math.sqrt(-curvature * squares[i])
+                ratios[i] = math.log(hyperbolic_sine + cosines[i]) / hyperbolic_sine
 
 
 @stage()

@@ -129,7 +129,8 @@ def _from_radius(space: Space, work: ClosedForm, grad_radius: float) -> float:
     """To q and κ. Gives the unit's gradient."""
     objective = work.support.objective
     radius = arc(space.curvature, math.sqrt(objective))
-    sine = 2 * math.sqrt(objective) * work.cosine  # that of the diameter, whose M is 2q
+    # ∂q/∂r = 2√q N. That is the sine of the diameter, whose M is 2q.
+    sine = 2 * math.sqrt(objective) * work.cosine
     work.grad_objective = space.unit * grad_radius / sine if work.support.size > 1 else 0.0
     slope = distance_slope(space.curvature, 2 * objective, sine, 2 * radius) / 2
     work.grad_curvature = space.unit * grad_radius * slope
@@ -158,6 +159,7 @@ def _from_center(space: Space, work: ClosedForm, grad_center: Vector) -> None:
     for k in range(width):
         grad_sum[k] = (grad_center[space.lead + k] + slope * multiple * mean[k]) / divisor
 
+    # N = √(1 − κq) has ∂N/∂q = −κ/2N and ∂N/∂κ = −q/2N.
     grad_cosine = -dot(grad_sum, mean, width) * multiple
     work.grad_objective -= grad_cosine * curvature / (2 * cosine)
     work.grad_curvature -= grad_cosine * support.objective / (2 * cosine)
@@ -184,6 +186,7 @@ def _through_weights(space: Space, work: ClosedForm) -> bool:
             basis.overlaps[j] = matrix[0, j] + matrix[0, i] - matrix[i, j]
         if not try_to_join(basis, 2 * matrix[0, i] * (1 + 4 * size * EPS), 0.0):
             return False
+    # Along the edges E, δλ = (EᵀE)⁻¹ Eᵀ δM λ. So the shares are (EᵀE)⁻¹ times the weights' gradient.
     for i in range(size):
         basis.changes[i] = shares[i] - shares[0]
     solve_lower(basis)
@@ -218,6 +221,7 @@ def _to_points(space: Space, points: Points, work: ClosedForm, grad_points: Tabl
 
     for i in range(support.size):
         offset, factor = work.offsets[i], support.factors[i]
+        # ∂(aᵀMλ)/∂yᵢ = sᵢaᵢ Σ λⱼsⱼ (yᵢ − yⱼ) + sᵢλᵢ Σ aⱼsⱼ (yᵢ − yⱼ), and ∂P/∂yᵢ = sᵢλᵢ
         of_share, of_weight = scales[i] * shares[i] * support.total, scales[i] * weights[i]
         for k in range(width):
             from_others = share_total * offset[k] - moment[k] + work.grad_sum[k]

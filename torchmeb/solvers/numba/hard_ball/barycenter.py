@@ -67,6 +67,7 @@ def find_barycenter(space: Space, points: Points, support: Support) -> None:
         anchor[k] = support.factors[heaviest] * row[k]
         shift[k] = 0.0
 
+    # P/T = Σ (λs/T) y, and q = T Σ λs ‖y − P/T‖²
     for i in range(support.size):
         row = points.rows[support.places[i]][space.lead :]
         factor = support.factors[i]
@@ -98,6 +99,7 @@ def write_barycenter(space: Space, support: Support, point: Vector) -> None:
     squared_sine = space.curvature * support.objective
     cosine = math.sqrt(1 - squared_sine)
     versine = 0.0 if space.model == SPHERE else squared_sine / (1 + cosine)
+    # y = P/(T − 1 + N) = (P/T)(1 + stretch)
     stretch = versine / (total - versine)
     coordinates = support.coordinates
     for k in range(space.width):

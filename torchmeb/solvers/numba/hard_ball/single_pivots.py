@@ -110,6 +110,7 @@ def _pivot(space: Space, working: WorkingSet, basis: Basis, furthest: int, toler
     from_anchor = working.columns[basis.slots[0]]
     from_entering = working.columns[basis.slots[size]]
     is_member = entering == members[0]
+    # The edges from the anchor a have the products Mₐᵢ + Mₐⱼ − Mᵢⱼ.
     for k in range(1, size):
         basis.overlaps[k] = from_entering[members[k]] - (from_anchor[members[k]] + from_anchor[entering])
         is_member |= members[k] == entering

@@ -250,6 +250,7 @@ def _measure(space: Space, points: Points, rounded: Table, work: HardWorkspace) 
     outcome = work.outcome
     write_barycenter(space, work.support, rounded[0])
     move_to(space, center, rounded)
+    # sin²(√κ r)/κ = q, so the radius has the squared chord 2(1 − cos √κ r)/κ = 2q/(1 + N).
     squared_chord = 2 * objective / (1 + math.sqrt(1 - space.curvature * objective))
     scan_set(space, points, center, work.scan, squared_chord / center.scale)
     outcome.radius = outcome.upper = scanned_radius(space, center, work.scan)

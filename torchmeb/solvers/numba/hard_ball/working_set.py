@@ -65,12 +65,13 @@ def admit(space: Space, points: Points, scan: Scan, working: WorkingSet, basis: 
         basis.weights[first + i] = 0.0
         basis.caps[first + i] = math.inf
         points.weights[places[i]] = 1
-    for i in range(0 if space.model == FLAT else found):
-        if scan.prepared:
-            factors[i] = scan.factors[places[i]]
-            scales[i] = scan.scales[places[i]]
-        else:
-            conformal(space, points.rows[places[i] :], 1, factors[i:], scales[i:])
+    if space.model != FLAT:
+        for i in range(found):
+            if scan.prepared:
+                factors[i] = scan.factors[places[i]]
+                scales[i] = scan.scales[places[i]]
+            else:
+                conformal(space, points.rows[places[i] :], 1, factors[i:], scales[i:])
     working.count += found
 
 

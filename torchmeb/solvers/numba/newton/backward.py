@@ -160,8 +160,9 @@ def _gather(points: Points, is_soft: bool, work: BackwardWorkspace) -> bool:
         work.basis.weights[i] = given[places[i]]
         work.anchor = work.anchor if is_soft and points.capped[places[i]] else i
         largest = max(largest, points.radii[places[i]] if points.has_radii else 0.0)
-    for i in range(count if points.has_radii else 0):
-        chart.radius_deficits[i] = largest - points.radii[places[i]]
+    if points.has_radii:
+        for i in range(count):
+            chart.radius_deficits[i] = largest - points.radii[places[i]]
     return True
 
 
@@ -292,6 +293,7 @@ def _to_caps(
         donor = 0
         for i in range(chart.count):
             donor = i if work.basis.weights[i] > 0 and distances[i] < distances[donor] else donor
+    # ∂/∂cᵢ = ⟨w, vᵢ − v_donor⟩ through the centre, and (dᵢ² − d_donor²)/2U in the objective's root U.
     along_donor = dot(work.adjoint, chart.logs[donor], space.width)
     grad_square = grad_objective / (2 * work.objective) if work.objective > 0 else 0.0
     for i in range(chart.count):

@@ -171,5 +171,6 @@ def _write_weights(points: Points, search: Search) -> None:
         points.weights[i] = 0
     for i in range(chart.count):
         points.weights[chart.places[i]] = weights[i]
-    for i in range(chart.count if search.is_soft else 0):
-        points.capped[chart.places[i]] = weights[i] == caps[i]
+    if search.is_soft:
+        for i in range(chart.count):
+            points.capped[chart.places[i]] = weights[i] == caps[i]

@@ -104,6 +104,7 @@ def descend(space: Geometry, limits: Limits, points: Points, search: Search, eno
         for i in range(chart.count):
             extent = max(extent, chart.distances[i] if weights[i] > 0 else 0.0)
         norm = math.sqrt(dot(chart.mean_log, chart.mean_log, space.width))
+        # The optimum has Σ λv = 0.
         rounding = EPS * (ROUNDING_MARGIN * extent + 2 * max(program.metric, 1.0) * chart.rounding_error)
         enough_digits = SPARE_DIGITS * limits.epsilon * extent * min(program.metric, 1.0)
         has_stalled = previous / 2 < norm and norm <= STALL * extent + dot(weights, chart.errors, chart.count)
@@ -191,6 +192,7 @@ def _set_program(space: Geometry, search: Search, has_stepped: bool) -> None:
 def _choose_steps(space: Geometry, search: Search, accuracy: float) -> None:
     chart = search.chart
     program = search.program
+    # The program's step is Σ λv / metric. Newton's has H step = Σ λv, up to a combination of the edges.
     for k in range(space.width):
         search.step[k] = search.safe_step[k] = chart.mean_log[k] / program.metric
     if not space.is_flat and program.basis.size <= space.width:

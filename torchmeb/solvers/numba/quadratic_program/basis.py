@@ -117,6 +117,8 @@ def plan_step(
     """
     overlaps = basis.overlaps
     changes = basis.changes
+    # With the factor L, the overlaps o and the members' scores s: height = ‖edge‖² − ‖L⁻¹o‖², the curvature along the
+    # pivot, and gain = excess − ⟨L⁻¹o, L⁻¹s⟩, its slope.
     solve_lower(basis)
     height = edge_square + ridge
     gain = excess
@@ -129,6 +131,7 @@ def plan_step(
     concave = height > least_height and basis.size < basis.most
     amount = gain / height if concave else math.copysign(2.0, gain)
     amount = amount if basis.enters else 0.0
+    # The members' weights change by L⁻ᵀ(L⁻¹s − amount·L⁻¹o), and the anchor's keeps the sum at 1.
     for k in range(1, basis.size):
         changes[k] -= amount * overlaps[k]
     solve_upper(basis)
@@ -138,7 +141,7 @@ def plan_step(
 
 @stage(inline=True)
 def take_step(basis: Basis) -> int:
-    """Move the weights as far as their bounds allow, and shorten `changes` to match. Gives who met a bound."""
+    """The ratio test: move the weights as far as their bounds allow, and shorten `changes`. Gives who met a bound."""
     changes = basis.changes
     weights = basis.weights
     length = 1.0

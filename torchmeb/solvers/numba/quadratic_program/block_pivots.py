@@ -79,8 +79,9 @@ def solve_round(program: QuadraticProgram, block: BlockPivots, predicts: bool) -
     """
     for step in range(STEPS_PER_ROUND):
         is_prediction = predicts and step == 0
-        for j in range(block.free_count if is_prediction else 0):
-            block.trial[block.free[j]] += block.sigma * block.reduced_costs[block.free[j]]
+        if is_prediction:
+            for j in range(block.free_count):
+                block.trial[block.free[j]] += block.sigma * block.reduced_costs[block.free[j]]
         _plan_step(program, block)
         length = 1.0 if is_prediction else _line_search(block)
         error, movement = _advance(block, length)

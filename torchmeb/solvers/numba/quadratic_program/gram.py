@@ -41,18 +41,20 @@ def fill_products(gram: Gram, places: Indices, count: int, image: Vector, out: V
     """(Kλ)ᵢ for these points. Four sums at a time keep the processor busy; the last point may be done again."""
     rows = gram.rows
     width = gram.width
-    for j in range(count if gram.is_explicit else 0):
-        out[j] = image[places[j]]
-    for a in range(0, 0 if gram.is_explicit else count, 4):
-        b, c, d = min(a + 1, count - 1), min(a + 2, count - 1), min(a + 3, count - 1)
-        row_a, row_b, row_c, row_d = rows[places[a]], rows[places[b]], rows[places[c]], rows[places[d]]
-        sum_a = sum_b = sum_c = sum_d = 0.0
-        for k in range(width):
-            sum_a += row_a[k] * image[k]
-            sum_b += row_b[k] * image[k]
-            sum_c += row_c[k] * image[k]
-            sum_d += row_d[k] * image[k]
-        out[a], out[b], out[c], out[d] = sum_a, sum_b, sum_c, sum_d
+    if gram.is_explicit:
+        for j in range(count):
+            out[j] = image[places[j]]
+    else:
+        for a in range(0, count, 4):
+            b, c, d = min(a + 1, count - 1), min(a + 2, count - 1), min(a + 3, count - 1)
+            row_a, row_b, row_c, row_d = rows[places[a]], rows[places[b]], rows[places[c]], rows[places[d]]
+            sum_a = sum_b = sum_c = sum_d = 0.0
+            for k in range(width):
+                sum_a += row_a[k] * image[k]
+                sum_b += row_b[k] * image[k]
+                sum_c += row_c[k] * image[k]
+                sum_d += row_d[k] * image[k]
+            out[a], out[b], out[c], out[d] = sum_a, sum_b, sum_c, sum_d
 
 
 @stage(reorder=True)
@@ -111,9 +113,10 @@ def fill_edge_products(gram: Gram, points: Indices, count: int, out: Table) -> N
             edge = gram.gathered[i]
             for k in range(gram.width):
                 edge[k] = row[k] - anchor[k]
-    for i in range(0, 0 if gram.is_explicit else edges, STRIP):
-        rest = gram.gathered[i:]
-        multiply_rows(corner(out, i, i), rest, rest, min(STRIP, edges - i), edges - i, gram.width)
+    if not gram.is_explicit:
+        for i in range(0, edges, STRIP):
+            rest = gram.gathered[i:]
+            multiply_rows(corner(out, i, i), rest, rest, min(STRIP, edges - i), edges - i, gram.width)
 
 
 @stage()

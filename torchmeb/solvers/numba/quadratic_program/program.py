@@ -76,10 +76,11 @@ def fill_caps(basis: Basis, values: Vector, count: int, threshold: float) -> Non
     lost = 0.0
     for i in range(count):
         weights[i] = caps[i] if values[i] > threshold else 0.0
-    for i in range(count if left > CAP_TOLERANCE else 0):
-        if values[i] == threshold and left > CAP_TOLERANCE:
-            weights[i] = min(caps[i], left)
-            left, lost = add_compensated(left, lost, -weights[i])
+    if left > CAP_TOLERANCE:
+        for i in range(count):
+            if values[i] == threshold and left > CAP_TOLERANCE:
+                weights[i] = min(caps[i], left)
+                left, lost = add_compensated(left, lost, -weights[i])
 
 
 @stage()
@@ -110,8 +111,9 @@ def add_weights(program: QuadraticProgram, places: Indices, count: int, changes:
     add_rows(program.gram, places, count, changes, program.image)
     for j in range(count):
         program.mean_linear += changes[j] * program.linear[places[j]]
-    for j in range(count if program.has_deficits else 0):
-        program.mean_deficit += changes[j] * program.deficits[places[j]]
+    if program.has_deficits:
+        for j in range(count):
+            program.mean_deficit += changes[j] * program.deficits[places[j]]
 
 
 @stage()
