@@ -83,6 +83,26 @@ def test_a_large_soft_ball_notices_one_invalid_point(fault, place):
     assert enclosing_ball(points, nu=0.2, check=False).status == Status.INVALID
 
 
+@pytest.mark.parametrize("nu", [None, 0.3])
+@pytest.mark.parametrize("thickness", [0, 1e-7, 1e-10])
+def test_exact_ties_on_a_nearly_flat_shell_stay_in_the_kernel(thickness, nu):
+    """Normalised outputs of a LayerNorm lie in a hyperplane, but for rounding."""
+    scales = torch.logspace(0, -2, 200, dtype=torch.float64)
+    scales[-2:] = thickness
+    axes = torch.linalg.qr(randn(200, 200)).Q
+    points = normalize(randn(700, 200, seed=1) * scales @ axes, dim=-1)
+    with only_backend("numba"):
+        ball = enclosing_ball(points, nu=nu)
+    assert ball.radius.item() == pytest.approx(1, abs=1e-11)
+    assert ball.steps <= 6
+
+
+def test_wide_points_all_over_a_sphere_stay_in_the_kernel():
+    with only_backend("numba"):
+        ball = enclosing_ball(cloud("shell", 600, 100).float(), geoopt.Sphere(), check=False)
+    assert ball.status == Status.NONCONVEX
+
+
 def test_a_set_with_a_large_support_is_solved_as_if_alone():
     points = torch.stack([randn(900, 100) / 10, cloud("rounded shell", 900, 100), randn(900, 100, seed=1)])
     with only_backend("numba"):

@@ -30,6 +30,8 @@ class Scan:
     """Only a square above it makes a candidate."""
     largest: float = 0.0
     """The largest square, or the first threshold. NaN if any square is not finite."""
+    share_outside: float = 0.0
+    """Of the first block's points: those above the first threshold."""
     prepared: bool = False
     """Whether `factors` and `scales` are those of the set's first block."""
 
@@ -156,7 +158,10 @@ def scan_set(space: Space, points: Points, center: Center, scan: Scan, threshold
             mask = points.mask[start:]
             for i in range(size):
                 squares[i] = squares[i] if mask[i] else -math.inf
-        if _count_above(squares, size, scan.threshold):
+        above = _count_above(squares, size, scan.threshold)
+        if start == 0:
+            scan.share_outside = above / size
+        if above:
             _collect(points, scan, start, size)
         if math.isnan(scan.largest):
             return

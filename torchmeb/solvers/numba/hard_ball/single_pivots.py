@@ -51,14 +51,15 @@ def solve(space: Space, limits: Limits, working: WorkingSet, basis: Basis, outco
 
 @stage(inline=True)
 def is_tedious(space: Space, working: WorkingSet, basis: Basis, outcome: Outcome, limits: Limits) -> bool:
-    """Whether block pivots should take over. Among many points, a nearly full basis foretells thousands of pivots.
+    """Whether block pivots should take over. A nearly full basis among many candidates foretells very many pivots."""
+    is_crowded = 8 * basis.size > 7 * space.width and working.count > 2 * space.width
+    return (outcome.steps >= MOST_PIVOTS or is_crowded) and may_hand_over(space, working, limits)
 
-    So does one that holds most of the candidates. But near a hemisphere, M is a better guide than Newton's method.
-    """
-    if not (working.has_matrix and limits.declines_at_limit):
-        return False
-    is_crowded = working.is_among_many and 8 * basis.size > min(7 * space.width, 6 * working.count)
-    return (outcome.steps >= MOST_PIVOTS or is_crowded) and space.curvature * working.objective <= NEAR_EQUATOR
+
+@stage(inline=True)
+def may_hand_over(space: Space, working: WorkingSet, limits: Limits) -> bool:
+    """Near a hemisphere, M is a better guide than Newton's method."""
+    return working.has_matrix and limits.declines_at_limit and space.curvature * working.objective <= NEAR_EQUATOR
 
 
 @stage(reorder=True)

@@ -14,7 +14,7 @@ from torchmeb.solvers.numba.hard_ball.barycenter import (
     write_barycenter,
 )
 from torchmeb.solvers.numba.hard_ball.matrix import Matrix, extend_matrix, guess_support, matrix_workspace
-from torchmeb.solvers.numba.hard_ball.single_pivots import is_tedious
+from torchmeb.solvers.numba.hard_ball.single_pivots import is_tedious, may_hand_over
 from torchmeb.solvers.numba.hard_ball.working_set import WorkingSet, admit, extend_columns, working_set_workspace
 from torchmeb.solvers.numba.quadratic_program.basis import Basis, basis_workspace
 from torchmeb.solvers.numba.runtime.jit import kernel, stage
@@ -80,6 +80,8 @@ class HardWorkspace:
     first_keep: int
     most_keep: int
     """A scan keeps more and more candidates while many points turn out to be outside."""
+    is_among_many: bool = False
+    """Whether a wide set has over two points for each coordinate, and so may surround its centre."""
 
 
 def workspace(space: Space, n: int) -> HardWorkspace:
@@ -151,13 +153,21 @@ def _solve_set(space: Space, limits: Limits, points: Points, rounded: Table, wor
             return DECLINED
         if scan.found == 0 or not converged or outcome.upper - outcome.lower <= limits.tol / 2:
             break
+        if _are_all_tied(space, work) and may_hand_over(space, working, limits):
+            return LARGE_SUPPORT
         if 2 * scan.found > scan.keep:
-            if is_tedious(space, working, work.basis, outcome, limits):
-                return LARGE_SUPPORT
             scan.keep = min(2 * scan.keep, work.most_keep)
     if converged:
         return _verdict(space, limits, work)
     return DECLINED if limits.declines_at_limit else STEP_LIMIT
+
+
+@stage(inline=True)
+def _are_all_tied(space: Space, work: HardWorkspace) -> bool:
+    """As among normalised points: most of the candidates hold the ball, and yet most of the others are outside it."""
+    is_convex = space.curvature <= 0 or work.outcome.upper < math.pi / 2 * space.curvature_radius
+    most_hold_it = 3 * work.basis.size > 2 * work.working.count
+    return work.is_among_many and most_hold_it and work.scan.share_outside > 2 / 3 and is_convex
 
 
 @stage(inline=True)
@@ -178,7 +188,7 @@ def _start(space: Space, points: Points, work: HardWorkspace) -> None:
     work.working.count = work.working.known = work.basis.size = work.support.size = 0
     clear(work.outcome)
     work.basis.pending = False
-    work.working.is_among_many = work.working.has_matrix and count_present(points) > 2 * space.width
+    work.is_among_many = work.working.has_matrix and count_present(points) > 2 * space.width
     weights = points.weights
     for i in range(size):
         weights[i] = 0
@@ -190,7 +200,7 @@ def _start(space: Space, points: Points, work: HardWorkspace) -> None:
         _sample_mean(space, points, scan.factors, work.center.coordinates)
         scan_set(space, points, work.center, scan, -1.0)
         spread = (scan.largest - scan.threshold) * math.sqrt(space.width)
-        if work.working.has_matrix and not work.working.is_among_many and spread < CROWDED * scan.largest:
+        if work.working.has_matrix and not work.is_among_many and spread < CROWDED * scan.largest:
             scan.keep = work.most_keep
             scan_set(space, points, work.center, scan, -1.0)
         return

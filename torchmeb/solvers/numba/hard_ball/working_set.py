@@ -27,8 +27,6 @@ class WorkingSet:
     """Of −M, which stands for the Gram matrix: one for each slot of the basis, or with `has_matrix` for each point."""
     capacity: int
     has_matrix: bool
-    is_among_many: bool = False
-    """Whether the set has over two points for each coordinate, and so may surround its centre."""
     count: int = 0
     known: int = 0
     """The columns are up to date for so many points."""

@@ -106,6 +106,7 @@ def _solve_set(
     is_complete = chart.count == evaluation.present
     for round_number in range(1, MOST_ROUNDS):
         steps_before = outcome.steps
+        has_all = chart.count == evaluation.present
         state = descend(space, limits, points, search, 0.0 if is_complete else ROUGHLY, queue)
         if state == FAILED:
             return DECLINED
@@ -114,7 +115,8 @@ def _solve_set(
             return DECLINED
         outcome.radius = outcome.upper if work.reports_objective else evaluation.radius
         missed = 0 if chart.count == evaluation.present else count_missed(points, search)
-        stalled = round_number > 2 and outcome.steps == steps_before  # the new points were outside by rounding
+        # Points that took no step to enclose, or that were in the working set, are outside only by rounding.
+        stalled = round_number > 2 and (outcome.steps == steps_before or has_all)
         if (state == CONVERGED and (missed == 0 or stalled)) or outcome.steps >= limits.steps:
             return _verdict(space, limits, work, state)
         if search.is_soft and round_number == 1 and missed > chart.count >= LARGE_WORKING_SET:
