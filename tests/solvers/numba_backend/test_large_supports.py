@@ -97,6 +97,16 @@ def test_exact_ties_on_a_nearly_flat_shell_stay_in_the_kernel(thickness, nu):
     assert ball.steps <= 6
 
 
+@pytest.mark.parametrize("nu", [0.02, 0.2])
+def test_thousands_of_copies_of_each_corner_of_a_cube(nu):
+    manifold = geoopt.PoincareBall(torch.tensor(1.0, dtype=torch.float64))
+    points, shares = manifold.expmap0((randn(30_000, 4) > 0).double() / 2), randn(30_000, seed=1).exp()
+    with only_backend("numba"):
+        ball = enclosing_ball(points, manifold, nu=nu, sample_weight=shares)
+    assert_optimal(points, manifold, ball, shares / (shares.sum() * nu))
+    assert ball.steps < 20
+
+
 def test_wide_points_all_over_a_sphere_stay_in_the_kernel():
     with only_backend("numba"):
         ball = enclosing_ball(cloud("shell", 600, 100).float(), geoopt.Sphere(), check=False)

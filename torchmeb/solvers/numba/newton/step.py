@@ -95,9 +95,9 @@ def descend(space: Geometry, limits: Limits, points: Points, search: Search, eno
     value = objective(search)
     previous = math.inf
     sole_ball = NOBODY
+    roughness = 0.0 if space.is_flat and enough == 0 else ROUGHNESS
     while True:
         _set_program(space, search, previous < math.inf)
-        roughness = 0.0 if space.is_flat and enough == 0 else ROUGHNESS
         if not quadratic_program.solve(program, search.methods, roughness, queue):
             return FAILED
         extent = 0.0
@@ -119,6 +119,8 @@ def descend(space: Geometry, limits: Limits, points: Points, search: Search, eno
                 return CONVERGED
         if outcome.steps >= limits.steps or (norm <= enough * extent and previous < math.inf):
             return UNFINISHED
+        if norm > previous / 2:  # a rough program may keep missing a point of the support
+            roughness = 0.0
         previous = norm
         outcome.steps += 1
         _choose_steps(space, search, min(norm / extent, 0.1))

@@ -73,6 +73,8 @@ def solve(program: QuadraticProgram, methods: Methods, roughness: float, queue: 
             _change_in_bulk(program, methods, methods.block, wrong, roughness, queue)
             bulk_changes += 1
             single_pivots.list_candidates(program, pivots, is_large)
+        elif wrong > MANY_POINTS and program.redundant:
+            pivots.roughness = pivots.allowance = 0.0  # so that the redundant points go: among them, pivots crawl
         # Until the first bulk change, count the wrong points again whenever the pivots have doubled.
         before = pivots.steps
         pause = min(2 * before + FIRST_PIVOTS, limit) if is_large and bulk_changes == 0 else limit

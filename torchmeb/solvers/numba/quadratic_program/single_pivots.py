@@ -97,13 +97,27 @@ def list_candidates(program: QuadraticProgram, pivots: Pivots, is_large: bool) -
         wrong += pivots.violations[i] > accepted
     wanted = max(LEAST_CANDIDATES, 2 * basis.size, int(4 * math.sqrt(count)))
     if count > wanted and not program.gram.is_explicit:
-        least = ranked(pivots.violations, count, wanted - 1, pivots.scratch)
-        listed = 0
-        for i in range(count):
-            pivots.candidates[listed] = i
-            listed += not pivots.violations[i] < least
-        pivots.listed = listed
+        _keep_worst(pivots, wanted, count // wanted if wrong > wanted else 0)
     return wrong
+
+
+@stage(inline=True)
+def _keep_worst(pivots: Pivots, wanted: int, stride: int) -> None:
+    """About `wanted` candidates and, with a `stride`, a sample of the rest.
+
+    The worst may all be copies of one point, which two or three pivots satisfy. The sample lets them go on.
+    """
+    least = ranked(pivots.violations, pivots.listed, wanted - 1, pivots.scratch)
+    sampled = pivots.steps % stride if stride else -1
+    listed = ties = 0
+    for i in range(pivots.listed):
+        is_tie = pivots.violations[i] == least
+        ties += is_tie
+        is_among_worst = ties <= wanted if is_tie else not pivots.violations[i] < least
+        pivots.candidates[listed] = i
+        listed += is_among_worst or i == sampled
+        sampled += stride if i == sampled else 0
+    pivots.listed = listed
 
 
 @stage(inline=True)
