@@ -6,7 +6,6 @@ from torchmeb.solvers.numba.certificate import set_mean_log, upper_bound
 from torchmeb.solvers.numba.geometry.interface import Geometry, encode, fill_logs, move_to_mean
 from torchmeb.solvers.numba.newton.step import FAILED, Search, descend, objective
 from torchmeb.solvers.numba.newton.working_set import admit, admit_all, admit_one, count_beyond
-from torchmeb.solvers.numba.quadratic_program.matrix import POINTS_PER_COORDINATE
 from torchmeb.solvers.numba.quadratic_program.program import solver_cap
 from torchmeb.solvers.numba.runtime.jit import stage
 from torchmeb.solvers.numba.runtime.threads import Queue
@@ -58,10 +57,7 @@ def start_again(
     move_to_mean(space, points, search.chart, 0.0)
     if _move_to_sample(space, limits, points, search, queue):
         return _admit_furthest(space, points, rounded, search, search.spare, FROM_SAMPLE)
-    is_valid = _admit_furthest(space, points, rounded, search, min(8 * missed, search.chart.capacity), FROM_MEAN)
-    if search.chart.count > POINTS_PER_COORDINATE * space.width:  # pair moves want few free points
-        spread_weights(search)
-    return is_valid
+    return _admit_furthest(space, points, rounded, search, min(8 * missed, search.chart.capacity), FROM_MEAN)
 
 
 @stage()
@@ -93,14 +89,11 @@ def _admit_furthest(
     return True
 
 
-@stage()
+@stage(inline=True)
 def spread_weights(search: Search) -> None:
-    """Give them the mean of the working set. Where most of it is nearly on the ball, that is near the optimum."""
-    basis = search.program.basis
-    whole = max(total(basis.caps, search.chart.count), 1.0)
+    """For a hard ball with most of its points nearly on it, their mean is near the optimum."""
     for i in range(search.chart.count):
-        basis.weights[i] = basis.caps[i] / whole
-    search.has_weights = True
+        search.program.basis.weights[i] = 1 / search.chart.count
 
 
 @stage(inline=True)

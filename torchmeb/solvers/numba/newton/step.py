@@ -42,7 +42,7 @@ STALL = 1e-9
 SHORT_STEP = 4
 """Times the least distance that the ball must resolve."""
 ROUGHNESS = 0.2
-"""The program errs by about the step's square, so it need not be solved to less than this share of that."""
+"""With curvature, the program errs by about the step's square. It is solved only to this share of that."""
 BACKTRACKS = 12
 LEAST_METRIC = 1e-4
 
@@ -95,7 +95,7 @@ def descend(space: Geometry, limits: Limits, points: Points, search: Search, eno
     value = objective(search)
     previous = math.inf
     sole_ball = NOBODY
-    roughness = 0.0 if space.is_flat and enough == 0 else ROUGHNESS
+    roughness = 0.0 if space.is_flat else ROUGHNESS
     while True:
         _set_program(space, search, previous < math.inf)
         if not quadratic_program.solve(program, search.methods, roughness, queue):
