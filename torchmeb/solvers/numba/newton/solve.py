@@ -9,7 +9,7 @@ import math
 from torchmeb.solvers.numba.certificate import lower_bound, reweigh, upper_bound
 from torchmeb.solvers.numba.evaluation import read_caps, read_set
 from torchmeb.solvers.numba.geometry.interface import Geometry
-from torchmeb.solvers.numba.newton.start import spread_weights, start, start_again
+from torchmeb.solvers.numba.newton.start import sample_stride, spread_weights, start, start_again
 from torchmeb.solvers.numba.newton.step import CONVERGED, FAILED, Search, descend, search_workspace
 from torchmeb.solvers.numba.newton.working_set import admit, count_missed
 from torchmeb.solvers.numba.quadratic_program.program import settle
@@ -37,7 +37,7 @@ from torchmeb.solvers.numba.vectors import dot
 ROUGHLY = 0.02
 """A working set that may still lack points is solved only until its mean log is this share of the distances."""
 LARGE_WORKING_SET = 64
-"""From here on each round is dear, so the next takes all the points that this one missed."""
+"""From here on each round is dear, so the next takes more of the points that this one missed."""
 AMPLE_NUMBERS = 2**24
 """The working set may always grow to so many coordinates. Memory that it does not reach costs nothing."""
 MOST_ROUNDS = 100
@@ -119,7 +119,9 @@ def _solve_set(
         stalled = round_number > 2 and (outcome.steps == steps_before or has_all)
         if (state == CONVERGED and (missed == 0 or stalled)) or outcome.steps >= limits.steps:
             return _verdict(space, limits, work, state)
-        if search.is_soft and round_number == 1 and missed > chart.count >= LARGE_WORKING_SET:
+        is_astray = search.is_soft and missed > chart.count >= LARGE_WORKING_SET
+        # Without a sample, a new start takes most of the set. A second round usually spares text embeddings that.
+        if is_astray and round_number == (1 if sample_stride(space, points, evaluation) else 2):
             if not start_again(space, limits, points, rounded, search, missed, queue):
                 return DECLINED
         elif missed:
@@ -135,7 +137,7 @@ def _grow(space: Geometry, points: Points, search: Search, missed: int, round_nu
     # Points without weight leave the working set, and may come back. Doubling it puts an end to that.
     wanted = search.spare << min(max(round_number // 2, round_number - 3), 30)
     if chart.count >= LARGE_WORKING_SET:
-        wanted += min(2 * missed, 8 * chart.count)
+        wanted += min(2 * missed, chart.count << min(round_number - 1, 3))
     if search.program.basis.size > space.width:  # a full basis is like a linear program's, and far from settled
         wanted += 8 * space.width
     admit(space, points, search, wanted)

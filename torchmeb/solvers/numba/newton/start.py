@@ -3,6 +3,7 @@
 import math
 
 from torchmeb.solvers.numba.certificate import set_mean_log, upper_bound
+from torchmeb.solvers.numba.evaluation import Evaluation
 from torchmeb.solvers.numba.geometry.interface import Geometry, encode, fill_logs, move_to_mean
 from torchmeb.solvers.numba.newton.step import FAILED, Search, descend, objective
 from torchmeb.solvers.numba.newton.working_set import admit, admit_all, admit_one, count_beyond
@@ -96,22 +97,30 @@ def spread_weights(search: Search) -> None:
         search.program.basis.weights[i] = 1 / search.chart.count
 
 
+@stage()
+def sample_stride(space: Geometry, points: Points, evaluation: Evaluation) -> int:
+    """A soft ball's sample has one point in so many. It is 0 for a set that is too small for one."""
+    if evaluation.present < LEAST_SAMPLED:
+        return 0
+    outside = evaluation.present / total(evaluation.caps, points.size)
+    # A sample of order n^⅔ balances its cost with its error. It must leave a few simplices' worth of points outside.
+    stride = int(min(evaluation.present ** (1 / 3) / 3, outside / (3 * space.width + 16)))
+    return stride if stride >= LEAST_STRIDE else 0
+
+
 @stage(inline=True)
 def _admit_sample(space: Geometry, points: Points, search: Search) -> bool:
     """With caps that have the whole set's sum. Gives whether the set is large enough for that."""
-    evaluation, chart, caps = search.evaluation, search.chart, search.program.basis.caps
-    if evaluation.present < LEAST_SAMPLED:
-        return False
-    whole = total(evaluation.caps, points.size)
-    # A sample of order n^⅔ balances its cost with its error. It must leave a few simplices' worth of points outside.
-    stride = int(min(evaluation.present ** (1 / 3) / 3, evaluation.present / whole / (3 * space.width + 16)))
-    if stride < LEAST_STRIDE:
+    chart, caps = search.chart, search.program.basis.caps
+    stride = sample_stride(space, points, search.evaluation)
+    if stride == 0:
         return False
     for run in range(min(points.size // stride, chart.capacity)):
         place = int(stride * (run + run * GOLDEN_RATIO % 1))  # a fixed stride could fall in step with the data's order
         if is_present(points, place):
             admit_one(points, search, place, 0.0)
-    multiple = whole / total(caps, chart.count) * (1 + 1e-9)  # rounding must not take the sum below 1
+    whole = total(search.evaluation.caps, points.size) * (1 + 1e-9)  # rounding must not take the sum below 1
+    multiple = whole / total(caps, chart.count)
     for i in range(chart.count):
         caps[i] = solver_cap(multiple * caps[i])
     return chart.count > 0
