@@ -1,6 +1,6 @@
 """The backward pass of a hard ball at constant curvature, in closed form on its support.
 
-On small sets it is quicker than `newton.backward`, and it compiles in a quarter of the time. It leaves that one the
+On small sets it is quicker than `newton.backward`, and it compiles in a fraction of the time. It leaves that one the
 unusual sets.
 
 T, P, q and N are those of `barycenter`, and sin²(√κ r)/κ = q. The weights keep the entries of Mλ equal, so their
